@@ -1,0 +1,192 @@
+package hashback
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+)
+
+const (
+	maxReply        = 64 << 10
+	exchangeTimeout = time.Minute
+	removeTimeout   = 10 * time.Second
+)
+
+// ClientConfig describes a caller. Range and Publisher are required.
+type ClientConfig struct {
+	// TokenURL is the issuer's token route. Without it, each request carries a
+	// HashBack header of its own, as a Verifier's Middleware expects.
+	TokenURL string
+	// Range is where hashes go, as ParseRange reads it.
+	Range     string
+	Publisher Publisher
+	// Draft pins a draft. Default: negotiate, starting with DraftBase.
+	Draft Draft
+	// MaxRounds caps the work that a server can ask for. Default: 10,000.
+	MaxRounds int
+	// Transport sends the requests. Default: http.DefaultTransport.
+	Transport http.RoundTripper
+	// OnRemoveError learns of a hash that could not be removed. A leftover hash
+	// is harmless, so it does not fail the exchange.
+	OnRemoveError func(error)
+	// Clock defaults to time.Now.
+	Clock func() time.Time
+}
+
+// A Client proves its identity to servers. It is an http.RoundTripper, and is
+// safe for concurrent use.
+type Client struct {
+	cfg    ClientConfig
+	within Range
+
+	mu     sync.Mutex
+	agreed terms // what last worked
+	cache  tokenCache
+}
+
+// NewClient returns a Client that follows cfg.
+func NewClient(cfg ClientConfig) (*Client, error) {
+	within, err := ParseRange(cfg.Range)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("hashback: the range %w", err)
+	case cfg.Publisher == nil:
+		return nil, errors.New("hashback: a Client needs a Publisher")
+	case cfg.Draft != "" && cfg.Draft.recipe() == nil:
+		return nil, fmt.Errorf("hashback: unknown draft %q", cfg.Draft)
+	}
+	if cfg.TokenURL != "" {
+		u, err := url.Parse(cfg.TokenURL)
+		if err != nil {
+			return nil, fmt.Errorf("hashback: the token URL: %w", err)
+		}
+		if _, err := ClaimHost(u); err != nil {
+			return nil, err
+		}
+	}
+	cfg.MaxRounds = cmp.Or(cfg.MaxRounds, 10_000)
+	cfg.Transport = orDefault(cfg.Transport)
+	if cfg.Clock == nil {
+		cfg.Clock = time.Now
+	}
+	return &Client{cfg: cfg, within: within, agreed: terms{cmp.Or(cfg.Draft, DraftBase), 1}}, nil
+}
+
+// ClaimHost returns the Host member for a claim that is sent to u. It fails
+// unless u is https and has a domain name.
+func ClaimHost(u *url.URL) (string, error) {
+	if u.Scheme != "https" {
+		return "", fmt.Errorf("hashback: %q must start with https://", u.Redacted())
+	}
+	a, err := parseAuthority(u.Host)
+	if err != nil {
+		return "", fmt.Errorf("hashback: the host %q %w", u.Host, err)
+	}
+	return a.unicode, nil
+}
+
+// RoundTrip sends req with a bearer token or, if there is no TokenURL, with a
+// HashBack header. It refuses plain http. A request that follows a redirect
+// gets no HashBack header, and a token only on the first request's origin.
+func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
+	switch {
+	case req.Response != nil && (c.cfg.TokenURL == "" || leftOrigin(req)):
+		return c.cfg.Transport.RoundTrip(req)
+	case req.URL.Scheme != "https":
+		return nil, abandon(req, errors.New("hashback: credentials go only to https:// URLs"))
+	case c.cfg.TokenURL == "":
+		return c.negotiate(req)
+	}
+	for retry := false; ; retry = true {
+		token, err := c.Token(req.Context())
+		if err != nil {
+			return nil, abandon(req, err)
+		}
+		resp, err := c.send(req, "Bearer "+token.BearerToken, retry)
+		if err != nil || resp.StatusCode != http.StatusUnauthorized || retry || !c.forget(token) || !repeatable(req) {
+			return resp, err
+		}
+		discard(resp)
+	}
+}
+
+// leftOrigin reports whether any hop of a redirect chain was on another origin.
+func leftOrigin(req *http.Request) bool {
+	for hop := req; hop.Response != nil; {
+		hop = hop.Response.Request
+		if hop == nil || hop.URL.Scheme != req.URL.Scheme || !strings.EqualFold(hop.URL.Host, req.URL.Host) {
+			return true
+		}
+	}
+	return false
+}
+
+// sendClaim publishes a fresh claim's hash for as long as the request takes.
+func (c *Client) sendClaim(req *http.Request, host string, t terms, again bool) (*http.Response, error) {
+	ctx := req.Context()
+	p := c.within.NewPublication(c.cfg.Publisher)
+	claim := NewClaim(t.draft, host, p.URL, c.cfg.Clock())
+	claim.Rounds = t.rounds
+	header, hash, err := claim.Encode()
+	if err != nil {
+		return nil, abandon(req, err)
+	}
+	p.Hash = hash
+	defer func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), removeTimeout)
+		defer cancel()
+		if err := c.cfg.Publisher.Remove(ctx, p); err != nil && c.cfg.OnRemoveError != nil {
+			c.cfg.OnRemoveError(err)
+		}
+	}()
+	if err := c.cfg.Publisher.Publish(ctx, p); err != nil {
+		return nil, abandon(req, fmt.Errorf("publishing the hash: %w", err))
+	}
+	return c.send(req, header, again)
+}
+
+// send makes one request, and follows no redirect.
+func (c *Client) send(req *http.Request, authorization string, again bool) (resp *http.Response, err error) {
+	req = req.Clone(req.Context())
+	if again && req.GetBody != nil {
+		if req.Body, err = req.GetBody(); err != nil {
+			return nil, err
+		}
+	}
+	if req.Header == nil {
+		req.Header = http.Header{}
+	}
+	req.Header.Set("Authorization", authorization)
+	return c.cfg.Transport.RoundTrip(req)
+}
+
+func repeatable(req *http.Request) bool {
+	return req.Body == nil || req.Body == http.NoBody || req.GetBody != nil
+}
+
+// abandon closes the body of a request that will not be sent, as a RoundTripper must.
+func abandon(req *http.Request, err error) error {
+	if req.Body != nil {
+		_ = req.Body.Close()
+	}
+	return err
+}
+
+func discard(resp *http.Response) {
+	_, _ = io.CopyN(io.Discard, resp.Body, maxReply)
+	_ = resp.Body.Close()
+}
+
+func orDefault(t http.RoundTripper) http.RoundTripper {
+	if t == nil {
+		return http.DefaultTransport
+	}
+	return t
+}

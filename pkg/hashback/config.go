@@ -1,0 +1,152 @@
+package hashback
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashback/hashback/pkg/fetch"
+)
+
+// VerifierConfig sets a Verifier's policy. Only Hosts is required, but with
+// neither Partners nor Open nobody gets in.
+type VerifierConfig struct {
+	// Hosts are this server's public names, each with its public port unless
+	// that is 443. "localhost" and IP addresses are refused: they are not ours
+	// alone, so a claim made for another server could be passed on to us.
+	Hosts []string
+	// Partners are the known callers.
+	Partners []Partner
+	// Open also admits anyone who controls an https URL.
+	Open bool
+	// Strict refuses what would otherwise only earn a warning.
+	Strict bool
+	// Drafts are the enabled drafts. Default: all.
+	Drafts []Draft
+	// ClockSkew is how far Now may be from our clock. Default: 10 s.
+	ClockSkew time.Duration
+	// MinRounds and MaxRounds bound Rounds. Default: 1 and 99.
+	MinRounds, MaxRounds int
+	// Fetcher makes the callbacks. Default: one with fetch's defaults.
+	Fetcher *fetch.Client
+	// Replay remembers spent claims. Default: this process's memory.
+	Replay ReplayStore
+	// Gate, if set, may veto callbacks, and learns how they end.
+	Gate Gate
+	// Peer tells who sent a request, and whether over TLS. Default: the
+	// connection itself, with no forwarding header believed. Set it behind a proxy.
+	Peer func(*http.Request) (client netip.Addr, secure bool)
+	// Clock defaults to time.Now.
+	Clock func() time.Time
+}
+
+// A Partner is a known caller.
+type Partner struct {
+	Name string
+	// URLs are ranges, as ParseRange reads them. No two partners may share one.
+	URLs []string
+	// Networks, if any, are the only clients that may claim to be this partner.
+	Networks []netip.Prefix
+	// Pins, if any, replace CA trust for this partner. See fetch.Request.
+	Pins [][32]byte
+}
+
+// An owner is a partner's hold on one range.
+type owner struct {
+	*Partner
+	suffix string
+}
+
+// NewVerifier returns a Verifier that follows cfg. To change the policy, make a
+// new one with the same Fetcher and Replay.
+func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
+	cfg.ClockSkew = cmp.Or(cfg.ClockSkew, 10*time.Second)
+	cfg.MinRounds = cmp.Or(cfg.MinRounds, 1)
+	cfg.MaxRounds = cmp.Or(cfg.MaxRounds, max(99, cfg.MinRounds))
+	if cfg.ClockSkew < time.Second || cfg.MinRounds < 1 || cfg.MaxRounds < cfg.MinRounds {
+		return nil, errors.New("hashback: ClockSkew must be 1 s or more, and 1 <= MinRounds <= MaxRounds")
+	}
+	if cfg.Drafts = slices.Clone(cfg.Drafts); len(cfg.Drafts) == 0 {
+		cfg.Drafts = Drafts()
+	}
+	if i := slices.IndexFunc(cfg.Drafts, func(d Draft) bool { return d.recipe() == nil }); i >= 0 {
+		return nil, fmt.Errorf("hashback: unknown draft %q", cfg.Drafts[i])
+	}
+	if cfg.Clock == nil {
+		cfg.Clock = time.Now
+	}
+	if cfg.Peer == nil {
+		cfg.Peer = directPeer
+	}
+	if cfg.Replay == nil {
+		cfg.Replay = NewMemoryReplayStore(0, cfg.Clock)
+	}
+	var err error
+	if cfg.Fetcher == nil {
+		if cfg.Fetcher, err = fetch.New(fetch.Config{}); err != nil {
+			return nil, err
+		}
+	}
+	v := &Verifier{}
+	if v.hosts, err = ownHosts(cfg.Hosts); err != nil {
+		return nil, err
+	}
+	if v.owners, err = indexOwners(slices.Clone(cfg.Partners)); err != nil {
+		return nil, err
+	}
+	v.challenge = fmt.Sprintf(`HashBack realm="%s", version="%s"`, v.hosts[0].ascii, joinDrafts(cfg.Drafts, ","))
+	cfg.Partners = nil
+	v.cfg = cfg
+	return v, nil
+}
+
+func directPeer(r *http.Request) (netip.Addr, bool) {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // The zero address is in no partner's networks.
+	return peer.Addr(), r.TLS != nil
+}
+
+func ownHosts(names []string) ([]authority, error) {
+	if len(names) == 0 {
+		return nil, errors.New("hashback: Hosts needs this server's public name")
+	}
+	hosts := make([]authority, len(names))
+	for i, name := range names {
+		a, err := parseAuthority(name)
+		if err != nil {
+			return nil, fmt.Errorf("hashback: the host %q %w", name, err)
+		}
+		if a.ascii == "localhost" || strings.HasPrefix(a.ascii, "localhost.local") {
+			return nil, fmt.Errorf("hashback: the host %q is every machine's name; use one that is yours alone", name)
+		}
+		a.port = cmp.Or(a.port, "443")
+		hosts[i] = a
+	}
+	return hosts, nil
+}
+
+func indexOwners(partners []Partner) (map[string]owner, error) {
+	owners := make(map[string]owner, len(partners))
+	for i := range partners {
+		p := &partners[i]
+		if p.Name == "" || strings.Contains(p.Name, "/") {
+			return nil, fmt.Errorf("hashback: a partner needs a name with no slash, not %q", p.Name)
+		}
+		for _, text := range p.URLs {
+			r, err := ParseRange(text)
+			if err != nil {
+				return nil, fmt.Errorf("hashback: partner %s: %w", p.Name, err)
+			}
+			if other, taken := owners[r.prefix]; taken && other.Partner != p {
+				return nil, fmt.Errorf("hashback: partners %s and %s share the range %s", other.Name, p.Name, r)
+			}
+			owners[r.prefix] = owner{p, r.suffix}
+		}
+		p.URLs = nil
+	}
+	return owners, nil
+}

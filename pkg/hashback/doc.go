@@ -1,0 +1,9 @@
+// Package hashback implements both sides of HashBack authentication, drafts
+// 4-0 to 4.2.
+//
+// A caller sends an Authorization header that names a URL on its own website,
+// and publishes the header's hash there. The server fetches that URL over TLS.
+// If the hash matches, the request came from whoever controls the URL.
+//
+// Servers use a [Verifier]. Callers use a [Client] with a [Publisher].
+package hashback

@@ -1,0 +1,132 @@
+package hashback
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+)
+
+const maxAttempts = 4
+
+// terms are what a client and a server must agree on.
+type terms struct {
+	draft  Draft
+	rounds int
+}
+
+// negotiate sends req with a claim, and again on other terms while the server's
+// refusals point to some. It returns the last reply.
+func (c *Client) negotiate(req *http.Request) (*http.Response, error) {
+	host, err := ClaimHost(req.URL)
+	if err != nil {
+		return nil, abandon(req, err)
+	}
+	c.mu.Lock()
+	t := c.agreed
+	c.mu.Unlock()
+	for tried := []terms{t}; ; tried = append(tried, t) {
+		resp, err := c.sendClaim(req, host, t, len(tried) > 1)
+		if err != nil {
+			return nil, err
+		}
+		if resp.StatusCode/100 == 2 {
+			c.mu.Lock()
+			c.agreed = t
+			c.mu.Unlock()
+		}
+		refused := resp.StatusCode == http.StatusBadRequest || resp.StatusCode == http.StatusUnauthorized
+		if !refused || len(tried) == maxAttempts || !repeatable(req) {
+			return resp, nil
+		}
+		if t = c.nextTerms(req, t, readRefusal(resp)); slices.Contains(tried, t) {
+			return resp, nil
+		}
+		discard(resp)
+	}
+}
+
+// nextTerms returns t itself when the refusal points to nothing else.
+func (c *Client) nextTerms(req *http.Request, t terms, refusal *Error) terms {
+	offered := refusal.AcceptVersions
+	switch {
+	case refusal.AcceptRounds > 0 && len(offered) == 0:
+		if refusal.AcceptRounds <= c.cfg.MaxRounds {
+			t.rounds = refusal.AcceptRounds
+		}
+		return t
+	case c.cfg.Draft != "":
+		return t
+	case len(offered) > 0:
+	case !slices.Contains([]string{"", CodeUnsupportedVersion, CodeMalformedHeader, CodeUnauthenticated}, refusal.Code):
+		return t // The server read the claim, so the draft is not the trouble.
+	case refusal.Challenge != "":
+		offered = challengeDrafts(refusal.Challenge)
+	case req.Method != http.MethodGet:
+		return t // This may be the API's own answer, and only a read is safe to repeat.
+	default:
+		offered = c.askDrafts(req)
+	}
+	if len(offered) == 0 {
+		offered = []Draft{Draft42}
+	}
+	if !slices.Contains(offered, t.draft) {
+		if i := slices.IndexFunc(offered, func(d Draft) bool { return d.recipe() != nil }); i >= 0 {
+			t.draft = offered[i]
+		}
+	}
+	return t
+}
+
+// askDrafts reads the challenge that a request without credentials gets.
+func (c *Client) askDrafts(req *http.Request) []Draft {
+	probe, err := http.NewRequestWithContext(req.Context(), http.MethodGet, req.URL.String(), nil)
+	if err != nil {
+		return nil
+	}
+	resp, err := c.cfg.Transport.RoundTrip(probe)
+	if err != nil {
+		return nil
+	}
+	defer discard(resp)
+	return challengeDrafts(challenges(resp))
+}
+
+func challenges(resp *http.Response) string {
+	return strings.Join(resp.Header.Values("WWW-Authenticate"), ", ")
+}
+
+// readRefusal makes an Error of a reply, and leaves its body to be read again.
+func readRefusal(resp *http.Response) *Error {
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxReply))
+	resp.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(bytes.NewReader(body), resp.Body), resp.Body}
+	e := &Error{}
+	_ = json.Unmarshal(body, e) // Other servers refuse in plain text, or with other members.
+	if e.Detail == "" {
+		e.Detail = string(body)
+	}
+	e.Status, e.Challenge = resp.StatusCode, challenges(resp)
+	e.Code, e.Detail, e.Instance = inert(e.Code, 64), inert(e.Detail, 1000), inert(e.Instance, 200)
+	if seconds, err := strconv.ParseUint(resp.Header.Get("Retry-After"), 10, 16); err == nil {
+		e.RetryAfter = time.Duration(seconds) * time.Second
+	}
+	return e
+}
+
+// inert makes a server's text short, and safe for a terminal or a log.
+func inert(s string, limit int) string {
+	return strings.TrimSpace(strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, s[:min(len(s), limit)]))
+}

@@ -1,0 +1,188 @@
+package hashback
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"time"
+)
+
+// A Publication is one hash and its place.
+type Publication struct {
+	URL string
+	// Name is the part of URL that varies: a file name or a query value.
+	Name string
+	Hash string
+}
+
+// A Publisher puts hashes on the caller's website.
+type Publisher interface {
+	// Publish returns once a GET of p.URL gives p.Hash.
+	Publish(ctx context.Context, p Publication) error
+	// Remove follows every Publish, even one that failed.
+	Remove(ctx context.Context, p Publication) error
+}
+
+// A MemoryPublisher serves hashes from this process. Mount it at the range's
+// path. The zero value is ready to use.
+type MemoryPublisher struct {
+	hashes sync.Map // by name
+}
+
+// Publish implements Publisher.
+func (m *MemoryPublisher) Publish(_ context.Context, p Publication) error {
+	m.hashes.Store(p.Name, p.Hash)
+	return nil
+}
+
+// Remove implements Publisher.
+func (m *MemoryPublisher) Remove(_ context.Context, p Publication) error {
+	m.hashes.Delete(p.Name)
+	return nil
+}
+
+// ServeHTTP answers with the hash that the request's file name or query names.
+func (m *MemoryPublisher) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	name := path.Base(r.URL.Path)
+	if _, value, ok := strings.Cut(r.URL.RawQuery, "="); ok {
+		name = value
+	}
+	w.Header().Set("Cache-Control", "no-store")
+	hash, ok := m.hashes.Load(name)
+	if !ok {
+		http.NotFound(w, r)
+		return
+	}
+	w.Header().Set("Content-Type", "text/plain")
+	_, _ = io.WriteString(w, hash.(string))
+}
+
+// A WebrootPublisher writes each hash as a world-readable file, atomically.
+type WebrootPublisher struct {
+	// Dir is the folder that the range serves.
+	Dir string
+}
+
+func (w *WebrootPublisher) file(p Publication) (string, error) {
+	if w.Dir == "" || !validName(p.Name) {
+		return "", errors.New("a WebrootPublisher needs a Dir and a plain file name")
+	}
+	return filepath.Join(w.Dir, p.Name), nil
+}
+
+// Publish implements Publisher.
+func (w *WebrootPublisher) Publish(_ context.Context, p Publication) error {
+	file, err := w.file(p)
+	if err != nil {
+		return err
+	}
+	// The leading dot keeps the unfinished file outside the range.
+	tmp, err := os.CreateTemp(w.Dir, ".hashback-*")
+	if err != nil {
+		return fmt.Errorf("the webroot must be a folder that this user can write to: %w", err)
+	}
+	defer func() { _ = os.Remove(tmp.Name()) }()
+	_, err = tmp.WriteString(p.Hash)
+	if err := errors.Join(err, tmp.Chmod(0o644), tmp.Close()); err != nil {
+		return err
+	}
+	return os.Rename(tmp.Name(), file)
+}
+
+// Remove implements Publisher.
+func (w *WebrootPublisher) Remove(_ context.Context, p Publication) error {
+	file, err := w.file(p)
+	if err == nil {
+		err = os.Remove(file)
+	}
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// A PutPublisher sends each hash to its own URL with PUT, and removes it with
+// DELETE. That suits WebDAV, and the hash host of a test API.
+type PutPublisher struct {
+	// Transport may add credentials. Default: http.DefaultTransport.
+	Transport http.RoundTripper
+}
+
+// Publish implements Publisher.
+func (u *PutPublisher) Publish(ctx context.Context, p Publication) error {
+	status, err := u.send(ctx, http.MethodPut, p.URL, p.Hash)
+	if err == nil && status/100 != 2 {
+		return fmt.Errorf("PUT %s answered %d; the host must accept uploads there", p.URL, status)
+	}
+	return err
+}
+
+// Remove implements Publisher. A host that has no DELETE is no error, since
+// hash hosts forget by themselves.
+func (u *PutPublisher) Remove(ctx context.Context, p Publication) error {
+	status, err := u.send(ctx, http.MethodDelete, p.URL, "")
+	if err == nil && status/100 != 2 && status != http.StatusNotFound && status != http.StatusMethodNotAllowed {
+		return fmt.Errorf("DELETE %s answered %d", p.URL, status)
+	}
+	return err
+}
+
+func (u *PutPublisher) send(ctx context.Context, method, url, body string) (int, error) {
+	req, err := http.NewRequestWithContext(ctx, method, url, strings.NewReader(body))
+	if err != nil {
+		return 0, err
+	}
+	req.Header.Set("Content-Type", "text/plain")
+	resp, err := orDefault(u.Transport).RoundTrip(req)
+	if err != nil {
+		return 0, fmt.Errorf("%s %s: %w", method, url, err)
+	}
+	discard(resp)
+	return resp.StatusCode, nil
+}
+
+// A HookPublisher runs a shell command to publish, and again to remove. The
+// values go in the environment, where no quoting can break them:
+// HASHBACK_ACTION ("publish" or "remove"), HASHBACK_URL, HASHBACK_NAME and
+// HASHBACK_HASH.
+type HookPublisher struct {
+	Command string
+}
+
+// Publish implements Publisher.
+func (h *HookPublisher) Publish(ctx context.Context, p Publication) error {
+	return h.run(ctx, "publish", p)
+}
+
+// Remove implements Publisher.
+func (h *HookPublisher) Remove(ctx context.Context, p Publication) error {
+	return h.run(ctx, "remove", p)
+}
+
+func (h *HookPublisher) run(ctx context.Context, action string, p Publication) error {
+	if h.Command == "" {
+		return errors.New("a HookPublisher needs a Command")
+	}
+	shell, flag := "/bin/sh", "-c"
+	if runtime.GOOS == "windows" {
+		shell, flag = "cmd", "/C"
+	}
+	cmd := exec.CommandContext(ctx, shell, flag, h.Command)
+	cmd.Env = append(os.Environ(), "HASHBACK_ACTION="+action, "HASHBACK_URL="+p.URL,
+		"HASHBACK_NAME="+p.Name, "HASHBACK_HASH="+p.Hash)
+	cmd.WaitDelay = time.Second // A child of the shell may keep the pipe open.
+	if out, err := cmd.CombinedOutput(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+		return fmt.Errorf("the %s hook failed (%w): %.500s", action, err, bytes.TrimSpace(out))
+	}
+	return nil
+}

@@ -1,0 +1,81 @@
+package hashback
+
+import (
+	"crypto/rand"
+	"fmt"
+	"strings"
+)
+
+// A Range is a set of URLs under one caller's sole control: the files of one
+// folder ("https://h/hashback/") or the values of one query parameter
+// ("https://h/hb?id="). The zero Range holds no URL.
+type Range struct {
+	prefix string // canonical, so equal ranges have equal prefixes
+	suffix string // ".txt" after "*.txt"
+	star   bool   // written with a final "*"
+}
+
+// ParseRange reads a range. It may end in "*", or in "*.txt" to allow only such
+// names, and its host may be in any case and either IDN form. An error says how
+// to mend the range.
+func ParseRange(s string) (Range, error) {
+	var r Range
+	text := strings.TrimSpace(s)
+	if text, r.star = strings.CutSuffix(text, "*"); !r.star {
+		if base, ok := strings.CutSuffix(text, "*.txt"); ok {
+			text, r.suffix = base, ".txt"
+		}
+	}
+	fail := func(format string, args ...any) (Range, error) {
+		return Range{}, fmt.Errorf("%q %s", s, fmt.Sprintf(format, args...))
+	}
+	scheme, rest, ok := strings.Cut(text, "://")
+	if !ok {
+		rest = text
+	}
+	if !strings.EqualFold(scheme, "https") {
+		return fail("must start with https://; write %q", "https://"+rest)
+	}
+	if strings.Contains(text, "*") {
+		return fail("has a wildcard that is not a final * or *.txt; list each folder in full")
+	}
+	loc, err := parseLocation(text, parseAuthority)
+	switch {
+	case err != nil:
+		return fail("%v", err)
+	case loc.path == "" || loc.path == "/":
+		return fail("is a whole site; name a folder that only the caller can write to, such as %q", loc.origin+"/hashback/")
+	case loc.query && !validParameter(loc.path):
+		return fail("must have one query parameter and end at its =, such as %q", loc.origin+"/hashback?id=")
+	case loc.name != "" && loc.query:
+		return fail("has a value after the =; write %q", loc.prefix())
+	case strings.HasSuffix(loc.name, ".txt"):
+		return fail("is a file; name its folder, with the final slash")
+	case loc.name != "":
+		return fail("lacks the final slash; write %q", loc.prefix()+loc.name+"/")
+	}
+	r.prefix = loc.prefix()
+	return r, nil
+}
+
+// String returns the folder or parameter in canonical form.
+func (r Range) String() string { return r.prefix }
+
+// NewPublication picks an unguessable URL in the range for publisher to fill.
+// The name is a UUID, with ".txt" in a folder so that web servers send
+// text/plain. The hash host of a test API takes bare UUIDs, so a PutPublisher
+// gets no ".txt" in the folder "/hash/", or in a range written with a final "*".
+func (r Range) NewPublication(publisher Publisher) Publication {
+	var b [16]byte
+	_, _ = rand.Read(b[:]) // It never fails.
+	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
+	name := fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
+	bare := !strings.HasSuffix(r.prefix, "/")
+	if _, put := publisher.(*PutPublisher); put {
+		bare = bare || r.star || strings.HasSuffix(r.prefix, "/hash/") && strings.Count(r.prefix, "/") == 4
+	}
+	if !bare || r.suffix != "" {
+		name += ".txt"
+	}
+	return Publication{URL: r.prefix + name, Name: name}
+}

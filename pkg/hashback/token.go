@@ -1,0 +1,155 @@
+package hashback
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+)
+
+// A Token is an issuer's reply. Times are in seconds since 1970.
+type Token struct {
+	BearerToken string
+	IssuedAt    int64
+	ExpiresAt   int64
+	NotBefore   int64  `json:",omitempty"`
+	ID          string `json:"Id,omitempty"`
+	// DeleteURL revokes the token, with a DELETE that bears it.
+	DeleteURL string `json:"DeleteUrl,omitempty"`
+	// Warnings are the issuer's HashBack-Warning headers.
+	Warnings []string `json:"-"`
+	// Reply is the JSON as the issuer sent it.
+	Reply json.RawMessage `json:"-"`
+}
+
+// tokenCache is guarded by the Client's lock. Its times are by our own clock.
+type tokenCache struct {
+	token            *Token
+	got, renew, dead time.Time
+	flight           chan struct{} // closed when the exchange under way ends
+	err              error
+	holdOff          time.Time // err stands until then
+}
+
+// Exchange gets a new token, past the cache. A refusal is an *Error.
+func (c *Client) Exchange(ctx context.Context) (*Token, error) {
+	if c.cfg.TokenURL == "" {
+		return nil, errors.New("hashback: this Client has no TokenURL")
+	}
+	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, c.cfg.TokenURL, nil)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("Accept", "application/temporal-bearer-token+json, application/json")
+	resp, err := c.negotiate(req)
+	if err != nil {
+		return nil, err
+	}
+	defer discard(resp)
+	if resp.StatusCode/100 == 3 {
+		return nil, &Error{Status: resp.StatusCode, Detail: fmt.Sprintf(
+			"The issuer redirects to %s, and a header is never sent on. Use the final URL.", quoted(resp.Header.Get("Location")))}
+	}
+	if resp.StatusCode/100 != 2 {
+		return nil, readRefusal(resp)
+	}
+	token := &Token{}
+	if token.Reply, err = io.ReadAll(io.LimitReader(resp.Body, maxReply)); err != nil {
+		return nil, fmt.Errorf("reading the issuer's reply: %w", err)
+	}
+	if json.Unmarshal(token.Reply, token) != nil || token.BearerToken == "" ||
+		strings.ContainsFunc(token.BearerToken, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errors.New("the server accepted the claim, but its reply is not JSON with a BearerToken; is this its token route?")
+	}
+	for _, warning := range resp.Header.Values(WarningHeader) {
+		token.Warnings = append(token.Warnings, inert(warning, 300))
+	}
+	return token, nil
+}
+
+// Token returns the cached token, which callers must not change. One exchange
+// runs however many ask. In the last quarter of a token's life it is still
+// returned, while the next is fetched in the background.
+func (c *Client) Token(ctx context.Context) (*Token, error) {
+	c.mu.Lock()
+	now, cache := c.cfg.Clock(), &c.cache
+	if !now.Before(cache.renew) && !now.Before(cache.holdOff) && cache.flight == nil {
+		cache.flight = make(chan struct{})
+		go c.refresh(context.WithoutCancel(ctx)) // Others may be waiting when this caller gives up.
+	}
+	token, live, flight, err := cache.token, now.Before(cache.dead), cache.flight, cache.err
+	c.mu.Unlock()
+	if live {
+		return token, nil
+	}
+	if flight == nil {
+		return nil, err
+	}
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-flight:
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if cache.err != nil {
+		return nil, cache.err
+	}
+	return cache.token, nil
+}
+
+func (c *Client) refresh(ctx context.Context) {
+	start := c.cfg.Clock()
+	token, err := c.Exchange(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	cache := &c.cache
+	close(cache.flight)
+	cache.flight, cache.err = nil, err
+	if err != nil {
+		// Two seconds keeps a broken set-up inside an issuer's usual failure budget.
+		wait := 2 * time.Second
+		if refusal, ok := errors.AsType[*Error](err); ok {
+			wait = min(max(wait, refusal.RetryAfter), time.Minute)
+		}
+		cache.holdOff = c.cfg.Clock().Add(wait)
+		return
+	}
+	life := token.lifetime(start)
+	cache.token, cache.got = token, start
+	cache.renew, cache.dead = start.Add(life/4*3), start.Add(life-min(life/10, 30*time.Second))
+}
+
+// lifetime is a difference of the issuer's own times where it gives both, so
+// that our clock need not agree with its.
+func (t *Token) lifetime(now time.Time) time.Duration {
+	from := t.IssuedAt
+	if from <= 0 {
+		from = now.Unix()
+	}
+	if t.ExpiresAt <= 0 {
+		return time.Minute
+	}
+	return time.Duration(min(max(t.ExpiresAt-from, 0), 365*86400)) * time.Second
+}
+
+// forget drops a token that an API refused, and reports whether a retry would
+// get another. A new token is kept: that API would refuse the next one too.
+func (c *Client) forget(token *Token) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.cache.token != token {
+		return true
+	}
+	if c.cfg.Clock().Sub(c.cache.got) < time.Second {
+		return false
+	}
+	c.cache.renew, c.cache.dead = time.Time{}, time.Time{}
+	return true
+}

@@ -1,0 +1,165 @@
+package hashback
+
+import (
+	"context"
+	"crypto/subtle"
+	"errors"
+	"net/http"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/hashback/hashback/pkg/fetch"
+)
+
+// A Verifier authenticates requests. It is safe for concurrent use.
+type Verifier struct {
+	cfg       VerifierConfig
+	hosts     []authority
+	owners    map[string]owner // by range
+	challenge string
+}
+
+// An Identity is a caller who has proved control of a range.
+type Identity struct {
+	// Subject is a partner's name or, for an open-mode caller, its range.
+	Subject string
+	// Partner is false for an open-mode caller, who could be anyone.
+	Partner bool
+	Draft   Draft
+	// Warnings name what the caller should mend. Send each in a
+	// HashBack-Warning response header.
+	Warnings []string
+}
+
+// A Gate adds limits around callbacks.
+type Gate interface {
+	// Enter is called once a claim has passed every check that needs no
+	// network. An error refuses the request, as a ReplayStore's does.
+	Enter(ctx context.Context, cb Callback) (Pass, error)
+}
+
+// A Callback describes a fetch that a Verifier is about to make.
+type Callback struct {
+	Client netip.Addr
+	// Host is the URL's host name, in lower-case ASCII.
+	Host    string
+	Partner bool
+}
+
+// A Pass follows one callback that a Gate let through.
+type Pass interface {
+	// Admit is the fetch.Request.Admit of the callback.
+	Admit(netip.Addr) error
+	// Leave is called once: with nil if the hash matched, else with an *Error.
+	Leave(error)
+}
+
+// An attempt is one request on its way through the checks.
+type attempt struct {
+	*received
+	client   netip.Addr
+	id       [16]byte // stands for Unus in the ReplayStore
+	keep     time.Time
+	location location
+	partner  *Partner // nil in open mode
+	warnings []string
+}
+
+// Verify authenticates r by its Authorization header, making at most one
+// callback. Every error is an *Error, ready to Write.
+func (v *Verifier) Verify(r *http.Request) (*Identity, error) {
+	ctx, a := r.Context(), &attempt{}
+	if err := v.readHeader(r, a); err != nil {
+		return nil, asError(err)
+	}
+	for _, step := range [...]func(*Verifier, context.Context, *attempt) error{
+		(*Verifier).checkHost,
+		(*Verifier).checkNow,
+		(*Verifier).checkRounds,
+		(*Verifier).checkUnus,
+		(*Verifier).checkURL,
+		(*Verifier).checkOwner,
+		(*Verifier).checkUnspent,
+		(*Verifier).callBack,
+		(*Verifier).spend,
+	} {
+		if err := step(v, ctx, a); err != nil {
+			return nil, asError(err)
+		}
+	}
+	if a.partner == nil {
+		return &Identity{Subject: a.location.prefix(), Draft: a.Draft, Warnings: a.warnings}, nil
+	}
+	return &Identity{Subject: a.partner.Name, Partner: true, Draft: a.Draft, Warnings: a.warnings}, nil
+}
+
+func (v *Verifier) callBack(ctx context.Context, a *attempt) (err error) {
+	req := fetch.Request{URL: a.location.prefix() + a.location.name}
+	if a.partner != nil {
+		req.Known, req.Pins = true, a.partner.Pins
+	}
+	if v.cfg.Gate != nil {
+		pass, refusal := v.cfg.Gate.Enter(ctx, Callback{Client: a.client, Host: a.location.host.ascii, Partner: req.Known})
+		if refusal != nil {
+			return refusal
+		}
+		req.Admit = pass.Admit
+		defer func() { pass.Leave(err) }()
+	}
+	resp, err := v.cfg.Fetcher.Get(ctx, req)
+	if e, ok := errors.AsType[*fetch.Error](err); ok && e.Code == fetch.CodeBadBody {
+		if isHTML(e.Response.Header, string(e.Response.Body)) {
+			return refuse(CodeBadHashFile, "%s %s", htmlAdvice, e.Detail)
+		}
+		return refuse(CodeBadHashFile, "%s A hash file is 44 characters of base64.", e.Detail)
+	}
+	if err != nil {
+		return asError(err)
+	}
+	return v.compare(a, resp)
+}
+
+func (v *Verifier) compare(a *attempt, resp *fetch.Response) error {
+	got, quirks, err := readHashFile(a.recipe, resp.Header, resp.Body)
+	if err != nil {
+		return err
+	}
+	if v.cfg.Strict && len(quirks) > 0 {
+		return refuse(CodeBadHashFile, "This server is strict, and %s. Publish exactly the 44 ASCII characters.",
+			strings.Join(quirks, ", and "))
+	}
+	a.warnings = append(a.warnings, quirks...)
+	if want := a.recipe.hash(a.json, a.Rounds); subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
+		return mismatch(a.received, got)
+	}
+	return nil
+}
+
+func replayed() error {
+	return refuse(CodeReplayed, "This Unus has been used. Make a new claim, with fresh random bytes, for every request.")
+}
+
+// checkUnspent spares a callback; spend is what decides.
+func (v *Verifier) checkUnspent(ctx context.Context, a *attempt) error {
+	seen, err := v.cfg.Replay.Seen(ctx, a.id, a.keep)
+	if err == nil && seen {
+		return replayed()
+	}
+	return err
+}
+
+// spend comes after the hash has matched, so that forgeries cost no memory.
+func (v *Verifier) spend(ctx context.Context, a *attempt) error {
+	first, err := v.cfg.Replay.Spend(ctx, a.id, a.keep)
+	switch {
+	case err != nil:
+		return err
+	case !first:
+		return replayed()
+	case !v.cfg.Clock().Before(a.keep):
+		// We stalled for so long that an earlier use may have been forgotten.
+		return errors.New("hashback: the claim outlived its replay record")
+	}
+	return nil
+}
