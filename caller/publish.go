@@ -1,0 +1,130 @@
+package main
+
+import (
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/internal/cli"
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/dev"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// exchangeFlags are the flags of the commands that make claims.
+type exchangeFlags struct {
+	reachFlags
+	verifyURL, draft          string
+	webroot, hook             string
+	listen, certFile, keyFile string
+	put, json                 bool
+}
+
+func (f *exchangeFlags) add(cmd *cobra.Command) {
+	f.reachFlags.add(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.verifyURL, "verify-url", "", "the `RANGE` to publish in, such as https://you.example/hashback/")
+	flags.StringVar(&f.draft, "draft", "", "use only this `DRAFT`: 4-0, 4.0, 4.1 or 4.2")
+	flags.StringVar(&f.webroot, "webroot", "", "publish by writing a file in `DIR`, the folder that the range serves")
+	flags.StringVar(&f.listen, "listen", "", "publish by serving TLS from this process on `ADDR`")
+	flags.StringVar(&f.certFile, "cert-file", "", "the PEM certificate chain `FILE` for --listen")
+	flags.StringVar(&f.keyFile, "key-file", "", "the PEM key `FILE` for --listen")
+	flags.BoolVar(&f.put, "put", false, "publish by an HTTP PUT to the URL itself")
+	flags.StringVar(&f.hook, "hook", "", "publish and remove by running `COMMAND`, which reads\n"+
+		"HASHBACK_ACTION (publish or remove), HASHBACK_URL, HASHBACK_NAME and HASHBACK_HASH")
+	flags.BoolVar(&f.json, "json", false, "print JSON")
+	cmd.MarkFlagsMutuallyExclusive("webroot", "listen", "put", "hook")
+	cmd.MarkFlagsRequiredTogether("cert-file", "key-file")
+}
+
+// open turns the flags and the URL argument into a client's configuration. stop
+// ends the server of --listen.
+func (f *exchangeFlags) open(args []string) (cfg hashback.ClientConfig, stop func(), err error) {
+	transport, env, err := f.reachFlags.open()
+	if err != nil {
+		return cfg, nil, err
+	}
+	if env != nil {
+		args = append(args, env.URL(dev.Issuer))
+		if f.webroot == "" && f.hook == "" && f.listen == "" && !f.put {
+			f.listen = env.Addr(dev.OneShot)
+			f.verifyURL = cmp.Or(f.verifyURL, env.URL(dev.OneShot)+"/hashback/")
+		}
+	}
+	if cfg, err = f.clientConfig(args); err != nil {
+		return cfg, nil, err
+	}
+	cfg.Transport, stop = transport, transport.CloseIdleConnections
+	switch {
+	case f.webroot != "":
+		cfg.Publisher = &hashback.WebrootPublisher{Dir: f.webroot}
+	case f.hook != "":
+		cfg.Publisher = &hashback.HookPublisher{Command: f.hook}
+	case f.put:
+		cfg.Publisher = &hashback.PutPublisher{Transport: transport}
+	case f.listen != "":
+		cfg.Publisher, stop, err = f.serveHashes(env)
+	default:
+		err = cli.Usage("say how to publish the hash: --webroot, --listen, --put or --hook")
+	}
+	return cfg, stop, err
+}
+
+func (f *exchangeFlags) clientConfig(args []string) (cfg hashback.ClientConfig, err error) {
+	if len(args) == 0 {
+		return cfg, cli.Usage("give the issuer's URL, such as https://issuer.example/api/bearer_token")
+	}
+	u, err := url.Parse(args[0])
+	if err == nil {
+		_, err = hashback.ClaimHost(u)
+	}
+	if err != nil {
+		return cfg, cli.Usage("the issuer's URL: %s", config.Unprefixed(err))
+	}
+	if strings.Trim(u.Path, "/") == "" {
+		u.Path = "/api/bearer_token"
+	}
+	if f.verifyURL == "" {
+		return cfg, cli.Usage("give --verify-url, the folder of your website where the hash goes")
+	}
+	if _, err := hashback.ParseRange(f.verifyURL); err != nil {
+		return cfg, cli.Usage("--verify-url %v", err)
+	}
+	if f.draft != "" {
+		if cfg.Draft, err = hashback.ParseDraft(f.draft); err != nil {
+			return cfg, cli.Usage("--draft %v", err)
+		}
+	}
+	cfg.TokenURL, cfg.Range = u.String(), f.verifyURL
+	cfg.OnRemoveError = func(err error) { fmt.Fprintln(os.Stderr, "warning: the hash was not removed:", err) }
+	return cfg, nil
+}
+
+func (f *exchangeFlags) serveHashes(env *dev.Env) (_ hashback.Publisher, stop func(), err error) {
+	var pair tls.Certificate
+	switch {
+	case f.certFile != "":
+		pair, err = tls.LoadX509KeyPair(f.certFile, f.keyFile)
+	case env != nil:
+		pair, err = env.CA.Issue(dev.OneShot.Name() + ".localhost")
+	default:
+		err = cli.Usage("--listen needs --cert-file and --key-file")
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	l, err := serve.Listen("--listen", "tcp", f.listen)
+	if err != nil {
+		return nil, nil, err
+	}
+	hashes := &hashback.MemoryPublisher{}
+	server := serve.NewServer(hashes, &tls.Config{Certificates: []tls.Certificate{pair}}, 0)
+	go func() { _ = serve.Serve(server, l) }() // A failure shows as the issuer's fetch_connect.
+	return hashes, func() { _ = server.Close() }, nil
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+func tokenCommand() *cobra.Command {
+	var flags exchangeFlags
+	cmd := &cobra.Command{
+		Use:   "token URL",
+		Short: "Get one token, and print it",
+		Example: "  caller token https://issuer.example/api/bearer_token \\\n" +
+			"    --verify-url https://you.example/hashback/ --webroot /var/www/html/hashback\n  caller token --dev",
+		Args: cobra.MaximumNArgs(1),
+	}
+	flags.add(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		cfg, stop, err := flags.open(args)
+		if err != nil {
+			return err
+		}
+		defer stop()
+		client, err := hashback.NewClient(cfg)
+		if err != nil {
+			return err
+		}
+		token, err := client.Exchange(cmd.Context())
+		if err != nil {
+			return withHint(err)
+		}
+		return printToken(token, flags.json)
+	}
+	return cmd
+}
+
+func printToken(token *hashback.Token, asJSON bool) (err error) {
+	for _, warning := range token.Warnings {
+		fmt.Fprintln(os.Stderr, "warning:", warning)
+	}
+	if asJSON {
+		_, err = fmt.Printf("%s\n", bytes.TrimSpace(token.Reply))
+	} else {
+		_, err = fmt.Println(token.BearerToken)
+	}
+	return err
+}

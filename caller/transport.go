@@ -1,0 +1,102 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/internal/cli"
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/dev"
+)
+
+// newTransport reaches servers that the operator chose, so pkg/fetch's rules on
+// addresses and ports do not apply.
+func newTransport(roots *x509.CertPool, resolve map[string]netip.Addr) *http.Transport {
+	override := func(host string) (string, bool) {
+		host = strings.ToLower(host)
+		addr, ok := resolve[host]
+		for more := true; more && !ok; {
+			_, host, more = strings.Cut(host, ".")
+			addr, ok = resolve["*."+host]
+		}
+		return addr.String(), ok
+	}
+	dialer := &net.Dialer{Timeout: 10 * time.Second}
+	t := http.DefaultTransport.(*http.Transport).Clone()
+	t.TLSClientConfig = &tls.Config{RootCAs: roots}
+	t.Proxy = func(r *http.Request) (*url.URL, error) {
+		if _, ok := override(r.URL.Hostname()); ok {
+			return nil, nil
+		}
+		return http.ProxyFromEnvironment(r)
+	}
+	t.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+		host, port, _ := net.SplitHostPort(address)
+		if addr, ok := override(host); ok {
+			address = net.JoinHostPort(addr, port)
+		}
+		return dialer.DialContext(ctx, network, address)
+	}
+	return t
+}
+
+// reachFlags say how to reach an issuer.
+type reachFlags struct {
+	caFile  string
+	resolve []string
+	dev     bool
+}
+
+func (f *reachFlags) add(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.caFile, "ca-file", "", "also trust the CA certificates in this PEM `FILE`")
+	cmd.Flags().StringArrayVar(&f.resolve, "resolve", nil, "use an address in place of DNS, as `HOST=IP`; may be repeated")
+	cmd.Flags().BoolVar(&f.dev, "dev", false, "trust the development CA, and default to the development issuer")
+}
+
+// open returns the transport and, with --dev, the development set-up.
+func (f *reachFlags) open() (t *http.Transport, env *dev.Env, err error) {
+	resolve := map[string]netip.Addr{"*.localhost": netip.AddrFrom4([4]byte{127, 0, 0, 1})}
+	for _, pair := range f.resolve {
+		host, address, _ := strings.Cut(pair, "=")
+		if err := config.AddResolve(resolve, host, address); err != nil {
+			return nil, nil, cli.Usage("--resolve takes HOST=IP: %v", err)
+		}
+	}
+	roots, err := config.Roots(f.caFile)
+	if err != nil {
+		return nil, nil, fmt.Errorf("--ca-file: %w", err)
+	}
+	if f.dev {
+		if env, err = dev.Open(); err != nil {
+			return nil, nil, err
+		}
+		if roots != nil {
+			roots.AddCert(env.CA.Certificate())
+		} else if roots, err = config.Roots(env.CAFile); err != nil {
+			return nil, nil, err
+		}
+	}
+	return newTransport(roots, resolve), env, nil
+}
+
+// withHint adds the flag or step that mends a failure to reach a server.
+func withHint(err error) error {
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return fmt.Errorf("%w\nhint: name the server's CA with --ca-file, or add --dev for a development server", err)
+	}
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return fmt.Errorf("%w\nhint: check the URL, and that the server is running", err)
+	}
+	return err
+}

@@ -1,0 +1,61 @@
+// Package cli holds what the two commands share: exit codes and signals.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+type usageError struct{ error }
+
+// A failure is an error from a command's own work. Whatever else cobra returns
+// is about the command line.
+type failure struct{ error }
+
+// Usage returns an error that exits with status 2.
+func Usage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// Main runs root until it ends or a signal cancels its context, and returns the
+// exit status: 0, 1 for a failure, 2 for wrong usage.
+func Main(root *cobra.Command) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // A second Ctrl-C ends the process at once.
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.CompletionOptions.HiddenDefaultCmd = true
+	markFailures(root)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintf(os.Stderr, "%s: %v\n", root.Name(), err)
+	if _, failed := errors.AsType[failure](err); failed {
+		return 1
+	}
+	fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
+	return 2
+}
+
+func markFailures(cmd *cobra.Command) {
+	run := cmd.RunE
+	if run == nil {
+		cmd.Args = cobra.NoArgs
+		run = func(*cobra.Command, []string) error { return Usage("a command is needed") }
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		err := run(cmd, args)
+		if _, usage := errors.AsType[usageError](err); err == nil || usage {
+			return err
+		}
+		return failure{err}
+	}
+	for _, sub := range cmd.Commands() {
+		markFailures(sub)
+	}
+}

@@ -1,0 +1,160 @@
+package config
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pelletier/go-toml/v2/unstable"
+)
+
+const maxFaults = 20
+
+// A Checker collects a configuration's faults.
+type Checker struct {
+	Source
+	faults  []fault
+	fromEnv map[string]string // variable names, by key
+}
+
+type fault struct{ key, advice string }
+
+// Fault records that a key, such as "partners.2.urls.0", is wrong.
+func (c *Checker) Fault(key, format string, args ...any) {
+	if len(c.faults) < maxFaults {
+		c.faults = append(c.faults, fault{key, fmt.Sprintf(format, args...)})
+	}
+}
+
+// Within checks that a key's value lies from low to high.
+func Within[T int | time.Duration](c *Checker, key string, value, low, high T) {
+	if value < low || value > high {
+		c.Fault(key, "%v is out of range; use %v to %v", value, low, high)
+	}
+}
+
+// Path makes a path, if there is one, relative to the file.
+func (c *Checker) Path(path *string) {
+	if *path != "" && !filepath.IsAbs(*path) {
+		*path = filepath.Join(c.Dir, *path)
+	}
+}
+
+// override sets each scalar for which there is an environment variable.
+func (c *Checker) override(table reflect.Value, prefix string) {
+	for _, field := range reflect.VisibleFields(table.Type()) {
+		name := field.Tag.Get("toml")
+		if name == "" || name == "-" {
+			continue
+		}
+		key, value := prefix+name, table.FieldByIndex(field.Index)
+		variable := "HASHBACK_" + strings.ToUpper(strings.ReplaceAll(key, ".", "_"))
+		if isTable(field.Type) {
+			c.override(value, key+".")
+		} else if text, ok := os.LookupEnv(variable); ok {
+			c.fromEnv[key] = variable
+			if err := set(value, text); err != nil {
+				c.Fault(key, "%v", err)
+			}
+		}
+	}
+}
+
+func set(value reflect.Value, text string) (err error) {
+	switch p := value.Addr().Interface().(type) {
+	case encoding.TextUnmarshaler:
+		return p.UnmarshalText([]byte(text))
+	case *string:
+		*p = text
+	case *bool:
+		*p, err = strconv.ParseBool(text)
+	case *int:
+		*p, err = strconv.Atoi(text)
+	default:
+		return errors.New("only a single value can come from the environment; put lists in the file")
+	}
+	if err != nil {
+		return errors.New("must be " + describe("", value.Type()))
+	}
+	return nil
+}
+
+func (c *Checker) err() error {
+	if len(c.faults) == 0 {
+		return nil
+	}
+	offsets := keyOffsets(c.Text)
+	errs := make([]error, len(c.faults))
+	for i, f := range c.faults {
+		place := c.Name
+		// A key that is missing is reported at its table.
+		for key := f.key; key != ""; key, _ = splitKey(key) {
+			if offset, ok := offsets[key]; ok {
+				place += ":" + strconv.Itoa(1+strings.Count(string(c.Text[:offset]), "\n"))
+				break
+			}
+		}
+		if variable, ok := c.fromEnv[f.key]; ok {
+			place = variable
+		}
+		errs[i] = fmt.Errorf("%s: %s: %s", place, withoutIndexes(f.key), f.advice)
+	}
+	return errors.Join(errs...)
+}
+
+func withoutIndexes(key string) string {
+	var parts []string
+	for part := range strings.SplitSeq(key, ".") {
+		if _, err := strconv.Atoi(part); err != nil {
+			parts = append(parts, part)
+		}
+	}
+	return strings.Join(parts, ".")
+}
+
+// keyOffsets finds where each key and list item stands in valid TOML.
+func keyOffsets(text []byte) map[string]uint32 {
+	offsets, counts := map[string]uint32{}, map[string]int{}
+	name := func(prefix string, node *unstable.Node) (key string, at uint32) {
+		for it := node.Key(); it.Next(); {
+			prefix += "." + strings.ToLower(string(it.Node().Data))
+			at = it.Node().Raw.Offset
+		}
+		return strings.TrimPrefix(prefix, "."), at
+	}
+	var record func(key string, at uint32, value *unstable.Node)
+	record = func(key string, at uint32, value *unstable.Node) {
+		offsets[key] = at
+		for i, it := 0, value.Children(); it.Next(); i++ {
+			if child := it.Node(); child.Kind == unstable.KeyValue {
+				inner, at := name(key, child)
+				record(inner, at, child.Value())
+			} else {
+				record(key+"."+strconv.Itoa(i), max(at, child.Raw.Offset), child)
+			}
+		}
+	}
+	var parser unstable.Parser
+	parser.Reset(text)
+	for table := ""; parser.NextExpression(); {
+		node := parser.Expression()
+		if node.Kind == unstable.KeyValue {
+			key, at := name(table, node)
+			record(key, at, node.Value())
+			continue
+		}
+		key, at := name("", node)
+		if table = key; node.Kind == unstable.ArrayTable {
+			table += "." + strconv.Itoa(counts[key])
+			counts[key]++
+		}
+		offsets[table] = at
+	}
+	return offsets
+}

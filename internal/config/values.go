@@ -1,0 +1,122 @@
+package config
+
+import (
+	"crypto/x509"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/net/idna"
+
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// A Duration is written as "3s" or "1h30m". An empty one is zero.
+type Duration struct{ time.Duration }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Duration) UnmarshalText(text []byte) (err error) {
+	if d.Duration = 0; len(text) == 0 {
+		return nil
+	}
+	if d.Duration, err = time.ParseDuration(string(text)); err != nil {
+		return fmt.Errorf(`%q is not a duration; give a number and a unit (ms, s, m or h), such as "10s" or "720h"`, text)
+	}
+	return nil
+}
+
+// Networks reads a list of CIDRs or single addresses.
+func (c *Checker) Networks(key string, texts []string) []netip.Prefix {
+	var networks []netip.Prefix
+	for i, text := range texts {
+		network, err := netip.ParsePrefix(strings.TrimSpace(text))
+		if addr, addrErr := netip.ParseAddr(strings.TrimSpace(text)); addrErr == nil {
+			network, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
+		}
+		if err != nil || network.Addr().Is4In6() {
+			c.Fault(fmt.Sprintf("%s.%d", key, i), `%q is not a network; write it as "192.0.2.0/24" or "2001:db8::/32"`, text)
+		}
+		networks = append(networks, network.Masked())
+	}
+	return networks
+}
+
+// Origin checks an https URL with no path, and rewrites it as a browser would
+// name it. It returns the host's name in Unicode.
+func (c *Checker) Origin(key string, text *string) (name string) {
+	u, err := url.Parse(strings.TrimSpace(*text))
+	if err != nil || u.Scheme != "https" || u.User != nil {
+		c.Fault(key, `must be an https URL, such as "https://issuer.example"`)
+		return ""
+	}
+	if strings.Trim(u.Path, "/") != "" || u.RawQuery != "" || u.Fragment != "" {
+		c.Fault(key, "must have no path; write %q", "https://"+u.Host)
+	}
+	if name, err = hashback.ClaimHost(u); err != nil {
+		c.Fault(key, "%s", Unprefixed(err))
+		return ""
+	}
+	host, _ := idna.Lookup.ToASCII(name) // ClaimHost has validated it.
+	if port := u.Port(); port != "" && port != "443" {
+		host += ":" + port
+	}
+	*text = "https://" + host
+	return name
+}
+
+// Unprefixed returns a library error's text without its package's name.
+func Unprefixed(err error) string { return strings.TrimPrefix(err.Error(), "hashback: ") }
+
+// Address checks a listening address.
+func (c *Checker) Address(key, address string) {
+	_, port, err := net.SplitHostPort(address)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		c.Fault(key, `%q is not an address; write it as ":8443" or "127.0.0.1:8443"`, address)
+	} else if c.Dev && !Loopback(address) {
+		c.Fault(key, "--dev listens on loopback only; use a configuration file to listen elsewhere")
+	}
+}
+
+// Loopback reports whether a host, with or without a port, is this machine's alone.
+func Loopback(host string) bool {
+	name := (&url.URL{Host: host}).Hostname()
+	addr, err := netip.ParseAddr(name)
+	return strings.EqualFold(name, "localhost") || err == nil && addr.IsLoopback()
+}
+
+var plainName = regexp.MustCompile(`^[A-Za-z0-9._-]{1,64}$`)
+
+// UniqueName checks a table's name, and adds it to seen.
+func (c *Checker) UniqueName(key, name string, seen map[string]bool) {
+	if !plainName.MatchString(name) {
+		c.Fault(key, "%q is not a name; use 1 to 64 letters, digits, dots, underscores or hyphens", name)
+	} else if seen[name] {
+		c.Fault(key, "%q is used twice; give each a name of its own", name)
+	}
+	seen[name] = true
+}
+
+// Roots returns the system's roots plus those in a PEM file, or nil for no file.
+func Roots(caFile string) (*x509.CertPool, error) {
+	if caFile == "" {
+		return nil, nil
+	}
+	pem, err := os.ReadFile(caFile)
+	if err != nil {
+		return nil, err
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s holds no certificate; it must be PEM, with a BEGIN CERTIFICATE line", caFile)
+	}
+	return roots, nil
+}

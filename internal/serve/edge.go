@@ -1,0 +1,112 @@
+// Package serve runs a server: TLS, the client's address, logs and shutdown.
+package serve
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/problem"
+)
+
+// An Edge is what every request to a server passes through.
+type Edge struct {
+	Log *slog.Logger
+	cfg *config.Common
+}
+
+// NewEdge returns the edge of a server.
+func NewEdge(cfg *config.Common, log *slog.Logger) *Edge {
+	return &Edge{Log: log, cfg: cfg}
+}
+
+// A Request is what the edge knows of a request. Handlers add what the log
+// line should say.
+type Request struct {
+	echo.Context
+	Client netip.Addr
+	Secure bool
+	// Subject is who the request proved to be.
+	Subject string
+}
+
+// Of returns the edge's record of the request that a handler was given.
+func Of(c echo.Context) *Request { return c.(*Request) }
+
+// Router returns a router that logs each request and answers each error.
+func (e *Edge) Router() *echo.Echo {
+	router := echo.New()
+	router.IPExtractor = echo.ExtractIPDirect()
+	router.Use(e.observe)
+	return router
+}
+
+// Health adds /healthz and /readyz.
+func (e *Edge) Health(router *echo.Echo, ready func(context.Context) error) {
+	methods := []string{http.MethodGet, http.MethodHead}
+	router.Match(methods, "/healthz", func(c echo.Context) error { return c.String(http.StatusOK, "ok\n") })
+	router.Match(methods, "/readyz", func(c echo.Context) error {
+		if err := ready(c.Request().Context()); err != nil {
+			return err
+		}
+		return c.String(http.StatusOK, "ok\n")
+	})
+}
+
+// Peer returns a request's client, and whether it used TLS.
+func (e *Edge) Peer(r *http.Request) (client netip.Addr, secure bool) {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // A Unix socket's peer has no address.
+	return peer.Addr().Unmap().WithZone(""), r.TLS != nil
+}
+
+// observe writes the one log line of a request. The line names the route, not
+// the URL, and no header or detail: any of them can hold a credential.
+func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		start, r := time.Now(), &Request{Context: c}
+		r.Client, r.Secure = e.Peer(c.Request())
+		c.Response().Header().Set("X-Content-Type-Options", "nosniff")
+		err := guard(next, r)
+
+		line := slog.NewRecord(start, slog.LevelInfo, "request", 0)
+		var outcome []slog.Attr
+		if err != nil {
+			refusal := problem.From(err)
+			outcome = append(outcome, slog.String("code", refusal.Code))
+			if !c.Response().Committed {
+				outcome = append(outcome, slog.String("instance", refusal.Write(c.Response())))
+			}
+			if refusal.Status >= http.StatusInternalServerError && refusal.Cause != nil {
+				line.Level = slog.LevelError
+				outcome = append(outcome, slog.String("cause", refusal.Cause.Error()))
+			}
+		}
+		if r.Subject != "" {
+			outcome = append(outcome, slog.String("subject", r.Subject))
+		}
+		method := c.Request().Method
+		line.AddAttrs(slog.String("method", method[:min(len(method), 10)]), slog.String("route", c.Path()),
+			slog.Int("status", c.Response().Status), slog.String("client", r.Client.String()),
+			slog.Int64("us", time.Since(start).Microseconds()))
+		line.AddAttrs(outcome...)
+		_ = e.Log.Handler().Handle(context.Background(), line)
+		return nil
+	}
+}
+
+// guard turns a panic into an error, so that it is answered and logged like one.
+func guard(next echo.HandlerFunc, r *Request) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
+		}
+	}()
+	return next(r)
+}

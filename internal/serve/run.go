@@ -1,0 +1,98 @@
+package serve
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/hashback/hashback/certs"
+)
+
+// An App is what a server serves.
+type App struct {
+	Handler http.Handler
+	// Local are further plain listeners, already open. They stop first, since
+	// their requests may still need Handler.
+	Local map[net.Listener]http.Handler
+}
+
+// Run serves app until ctx ends, then lets requests under way finish.
+func (e *Edge) Run(ctx context.Context, app App) error {
+	var reloader certs.Reloader
+	if _, err := reloader.Load(e.cfg.TLS.CertFile, e.cfg.TLS.KeyFile); err != nil {
+		return err
+	}
+	public, err := Listen("listen", "tcp", e.cfg.Listen)
+	if err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	var servers []*http.Server
+	start := func(l net.Listener, h http.Handler, secure *tls.Config) {
+		server := NewServer(h, secure, e.cfg.Fetch.Timeout.Duration)
+		servers = append(servers, server)
+		group.Go(func() error { return Serve(server, l) })
+	}
+	for l, h := range app.Local {
+		start(l, h, nil)
+	}
+	start(public, app.Handler, &tls.Config{GetCertificate: reloader.GetCertificate})
+	e.Log.Info("listening", "address", public.Addr().String(), "public_url", e.cfg.PublicURL)
+
+	<-ctx.Done()
+	e.Log.Info("stopping")
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), e.cfg.Fetch.Timeout.Duration+7*time.Second)
+	defer cancel()
+	for _, server := range servers {
+		if server.Shutdown(grace) != nil {
+			_ = server.Close()
+		}
+	}
+	return group.Wait()
+}
+
+// Listen opens the address that a key or flag names.
+func Listen(key, network, address string) (net.Listener, error) {
+	l, err := net.Listen(network, address)
+	if err != nil {
+		return nil, fmt.Errorf("%w; stop what is using that address, or change %s", err, key)
+	}
+	return l, nil
+}
+
+// NewServer returns a server that no slow client can hold. Its handler may take
+// as long as work, plus some seconds.
+func NewServer(h http.Handler, secure *tls.Config, work time.Duration) *http.Server {
+	return &http.Server{
+		Handler:           h,
+		TLSConfig:         secure,
+		ReadHeaderTimeout: 5 * time.Second, // It also bounds the TLS handshake.
+		ReadTimeout:       10 * time.Second,
+		WriteTimeout:      work + 15*time.Second,
+		IdleTimeout:       time.Minute,
+		MaxHeaderBytes:    16 << 10,
+		HTTP2:             &http.HTTP2Config{MaxConcurrentStreams: 100, WriteByteTimeout: 10 * time.Second},
+		// net/http's own lines are about strangers' broken handshakes, and can quote what they sent.
+		ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
+	}
+}
+
+// Serve runs server on l, and returns nil once it is stopped.
+func Serve(server *http.Server, l net.Listener) (err error) {
+	if server.TLSConfig != nil {
+		err = server.ServeTLS(l, "", "")
+	} else {
+		err = server.Serve(l)
+	}
+	if errors.Is(err, http.ErrServerClosed) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,97 @@
+// Package settings is the issuer's configuration.
+package settings
+
+import (
+	"fmt"
+	"net/url"
+	"time"
+
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// Issuer is the whole file. Check fills the untagged fields.
+type Issuer struct {
+	config.Common
+	HashBack HashBack  `toml:"hashback"`
+	Token    Token     `toml:"token"`
+	Partners []Partner `toml:"partners"`
+
+	// Verifier is the policy part of a Verifier's configuration.
+	Verifier hashback.VerifierConfig `toml:"-"`
+}
+
+// HashBack is the [hashback] table.
+type HashBack struct {
+	Open       bool            `toml:"open"`
+	Strict     bool            `toml:"strict"`
+	ExtraHosts []string        `toml:"extra_hosts"`
+	Drafts     []string        `toml:"drafts"`
+	ClockSkew  config.Duration `toml:"clock_skew"`
+	MinRounds  int             `toml:"min_rounds"`
+	MaxRounds  int             `toml:"max_rounds"`
+}
+
+// Token is the [token] table.
+type Token struct {
+	Lifetime config.Duration `toml:"lifetime"`
+}
+
+const longestLifetime = 366 * 24 * time.Hour
+
+// Load reads and checks a configuration.
+func Load(src config.Source) (*Issuer, error) {
+	s := &Issuer{
+		Common:   config.Defaults(),
+		HashBack: HashBack{ClockSkew: config.Duration{Duration: 10 * time.Second}, MinRounds: 1, MaxRounds: 99},
+		Token:    Token{Lifetime: config.Duration{Duration: time.Hour}},
+	}
+	return s, config.Load(src, s)
+}
+
+// Check validates the keys and derives the other fields.
+func (s *Issuer) Check(c *config.Checker) {
+	s.Common.Check(c)
+	s.checkHashBack(c)
+	config.Within(c, "token.lifetime", s.Token.Lifetime.Duration, time.Second, longestLifetime)
+	s.checkPartners(c)
+}
+
+func (s *Issuer) checkHashBack(c *config.Checker) {
+	h := &s.HashBack
+	config.Within(c, "hashback.clock_skew", h.ClockSkew.Duration, time.Second, time.Hour)
+	config.Within(c, "hashback.min_rounds", h.MinRounds, 1, 100_000)
+	config.Within(c, "hashback.max_rounds", h.MaxRounds, h.MinRounds, 100_000)
+	s.Verifier = hashback.VerifierConfig{
+		Open: h.Open, Strict: h.Strict, ClockSkew: h.ClockSkew.Duration, MinRounds: h.MinRounds, MaxRounds: h.MaxRounds,
+	}
+	for i, name := range h.Drafts {
+		draft, err := hashback.ParseDraft(name)
+		if err != nil {
+			c.Fault(fmt.Sprintf("hashback.drafts.%d", i), "%v", err)
+		}
+		s.Verifier.Drafts = append(s.Verifier.Drafts, draft)
+	}
+	if s.PublicName == "" {
+		return
+	}
+	addHost := func(key, host string) {
+		if _, err := hashback.NewVerifier(hashback.VerifierConfig{Hosts: []string{host}}); err != nil {
+			c.Fault(key, "%s", config.Unprefixed(err))
+		}
+		s.Verifier.Hosts = append(s.Verifier.Hosts, host)
+	}
+	public, _ := url.Parse(s.PublicURL) // Common.Check wrote it.
+	addHost("public_url", public.Host)
+	for i, host := range h.ExtraHosts {
+		key := fmt.Sprintf("hashback.extra_hosts.%d", i)
+		if u, err := url.Parse(host); err == nil && u.Host != "" {
+			c.Fault(key, "%q is a URL; write %q", host, u.Host)
+			continue
+		}
+		if public.Port() != "" && (&url.URL{Host: host}).Port() == "" {
+			host += ":" + public.Port()
+		}
+		addHost(key, host)
+	}
+}

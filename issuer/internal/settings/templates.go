@@ -1,0 +1,25 @@
+package settings
+
+import (
+	_ "embed"
+	"fmt"
+
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/dev"
+)
+
+// Template is the commented file that `issuer init` writes.
+//
+//go:embed issuer.toml
+var Template string
+
+// Dev returns the configuration of --dev.
+func Dev(env *dev.Env) (config.Source, error) {
+	return env.Source(dev.Issuer, fmt.Sprintf(`
+[hashback]
+open = true
+[[partners]]
+name = "dev-caller"
+urls = ["%s/hashback/", "%s/hashback/"]
+`, env.URL(dev.Caller), env.URL(dev.OneShot)))
+}

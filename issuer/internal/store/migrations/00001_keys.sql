@@ -1,0 +1,5 @@
+-- +goose Up
+CREATE TABLE meta (
+    name  TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+);
