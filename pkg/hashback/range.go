@@ -43,7 +43,7 @@ func ParseRange(s string) (Range, error) {
 	switch {
 	case err != nil:
 		return fail("%v", err)
-	case loc.path == "" || loc.path == "/":
+	case loc.name == "" && (loc.path == "" || loc.path == "/"):
 		return fail("is a whole site; name a folder that only the caller can write to, such as %q", loc.origin+"/hashback/")
 	case loc.query && !validParameter(loc.path):
 		return fail("must have one query parameter and end at its =, such as %q", loc.origin+"/hashback?id=")

@@ -1,0 +1,135 @@
+// Package testenv gives tests real parts: TLS sites, tools and servers, all on loopback.
+package testenv
+
+import (
+	_ "embed"
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+//go:embed vectors.json
+var vectors []byte
+
+// Vectors decodes one section of the known answers.
+func Vectors[T any](t testing.TB, section string) (v T) {
+	t.Helper()
+	var all map[string]json.RawMessage
+	Check(t, json.Unmarshal(vectors, &all))
+	Check(t, json.Unmarshal(all[section], &v))
+	return v
+}
+
+// Check ends a test on an error.
+func Check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Must panics on an error in a test's set-up.
+func Must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// Missing skips a test for want of a tool or server, or fails it under CI=true.
+func Missing(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatalf("%s is missing; .ci/run installs it", what)
+	}
+	t.Skipf("%s is missing; .ci/run installs it", what)
+}
+
+// Tool returns the path of a program.
+func Tool(t testing.TB, name string) string {
+	t.Helper()
+	if path, err := exec.LookPath(name); err == nil {
+		return path
+	}
+	for _, dir := range []string{filepath.Join(Root(), ".tools"), "/usr/sbin", "/usr/lib/postgresql/*/bin"} {
+		if found, _ := filepath.Glob(filepath.Join(dir, name)); len(found) > 0 {
+			return found[len(found)-1]
+		}
+	}
+	Missing(t, name)
+	return ""
+}
+
+// Root returns the top of the checkout.
+func Root() string {
+	dir := Must(os.Getwd())
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			break
+		}
+	}
+	return dir
+}
+
+var handedOut sync.Map
+
+// FreePorts returns the first of n adjacent free ports. They lie below the range
+// that outgoing connections use, so they stay free until a server takes them.
+func FreePorts(n int) int {
+search:
+	for range 1000 {
+		first := 10000 + rand.IntN(20000)
+		for port := first; port < first+n; port++ {
+			l, err := net.Listen("tcp", Loopback(port))
+			if err != nil {
+				continue search
+			}
+			_ = l.Close()
+			if _, taken := handedOut.LoadOrStore(port, true); taken {
+				continue search
+			}
+		}
+		return first
+	}
+	panic("no free port")
+}
+
+// Loopback returns the address of a port on 127.0.0.1.
+func Loopback(port int) string { return fmt.Sprintf("127.0.0.1:%d", port) }
+
+// Eventually waits for another process or goroutine to make ok true.
+func Eventually(t testing.TB, what string, ok func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(45 * time.Second); !ok(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+// A Clock moves only when told to.
+type Clock struct{ nanos atomic.Int64 }
+
+// NewClock returns a Clock that stands at the present whole second.
+func NewClock() *Clock {
+	c := &Clock{}
+	c.Set(time.Now().Truncate(time.Second))
+	return c
+}
+
+// Now returns the clock's time.
+func (c *Clock) Now() time.Time { return time.Unix(0, c.nanos.Load()) }
+
+// Set moves the clock to t.
+func (c *Clock) Set(t time.Time) { c.nanos.Store(t.UnixNano()) }
+
+// Advance moves the clock by d.
+func (c *Clock) Advance(d time.Duration) { c.nanos.Add(int64(d)) }

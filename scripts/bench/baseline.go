@@ -1,0 +1,69 @@
+package main
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/pbkdf2"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"encoding/base64"
+	"encoding/json"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/hashback/hashback/internal/config"
+	. "github.com/hashback/hashback/internal/testenv"
+)
+
+// serveBaseline is the yardstick: it decodes, calls back, compares and signs,
+// and checks nothing else. Its forward-auth only says 200.
+func serveBaseline(address, caFile, pairFile string) {
+	salt := Must(base64.StdEncoding.DecodeString("cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k="))
+	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	client := &http.Client{Transport: &http.Transport{
+		TLSClientConfig:     &tls.Config{RootCAs: Must(config.Roots(caFile)), ClientSessionCache: tls.NewLRUClientSessionCache(1024)},
+		MaxIdleConnsPerHost: 1024,
+		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+			_, port, _ := net.SplitHostPort(address)
+			return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+port)
+		},
+	}}
+	http.HandleFunc("/api/forward-auth", func(http.ResponseWriter, *http.Request) {})
+	http.HandleFunc("/api/bearer_token", func(w http.ResponseWriter, r *http.Request) {
+		raw, _ := base64.StdEncoding.DecodeString(strings.TrimPrefix(r.Header.Get("Authorization"), "HashBack "))
+		var claim struct {
+			Rounds int
+			URL    string `json:"VerifyUrl"`
+		}
+		_ = json.Unmarshal(raw, &claim)
+		resp, err := client.Get(claim.URL)
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		body, _ := io.ReadAll(resp.Body)
+		_ = resp.Body.Close()
+		if string(body) != base64.StdEncoding.EncodeToString(Must(pbkdf2.Key(sha256.New, string(raw), salt, claim.Rounds, 32))) {
+			http.Error(w, "wrong hash", http.StatusBadRequest)
+			return
+		}
+		now := time.Now()
+		token := Must(jwt.NewWithClaims(jwt.SigningMethodES256, jwt.RegisteredClaims{
+			Issuer: "baseline", Subject: "partner", IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(time.Hour)),
+		}).SignedString(key))
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(struct {
+			BearerToken         string
+			IssuedAt, ExpiresAt int64
+		}{token, now.Unix(), now.Unix() + 3600})
+	})
+	log.Fatal(http.ListenAndServeTLS(address, pairFile, pairFile, nil))
+}

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	. "github.com/hashback/hashback/internal/testenv"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// sites is one server that plays every partner's website.
+type sites struct {
+	hashback.MemoryPublisher
+	server      *http.Server
+	port, count int
+}
+
+func startSites(c benchCase) *sites {
+	l := Must(net.Listen("tcp", "127.0.0.1:0"))
+	s := &sites{port: l.Addr().(*net.TCPAddr).Port, count: max(c.sites, 1)}
+	pairs := map[string]*tls.Certificate{}
+	for i := range s.count {
+		name := fmt.Sprintf("site%d.localhost", i)
+		pairs[name] = new(Must(CA.Issue(name)))
+	}
+	s.server = &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			time.Sleep(c.delay)
+			s.ServeHTTP(w, r)
+		}),
+		ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
+	}
+	s.server.SetKeepAlivesEnabled(!c.cold)
+	go func() {
+		_ = s.server.Serve(tls.NewListener(l, &tls.Config{SessionTicketsDisabled: c.cold,
+			GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return pairs[hello.ServerName], nil }}))
+	}()
+	return s
+}
+
+func (s *sites) folder(partner int) string {
+	return fmt.Sprintf("https://site%d.localhost:%d/p%d/", partner%s.count, s.port, partner)
+}
+
+// A worker is one connection that sends one request after another.
+type worker struct {
+	transport *http.Transport
+	origin    string
+	sites     *sites
+	partners  int
+	body      bytes.Buffer
+}
+
+func (w *worker) get(path, authorization string, want int) error {
+	req := Must(http.NewRequest(http.MethodGet, w.origin+path, nil))
+	req.Header.Set("Authorization", authorization)
+	resp, err := w.transport.RoundTrip(req)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	w.body.Reset()
+	if _, err = io.Copy(&w.body, resp.Body); err == nil && resp.StatusCode != want {
+		return fmt.Errorf("%s: %s", resp.Status, &w.body)
+	}
+	return err
+}
+
+func (w *worker) claim(partner int) (string, hashback.Publication) {
+	name := fmt.Sprintf("%x.txt", rand.Uint64())
+	url := w.sites.folder(partner) + name
+	header, hash, _ := hashback.NewClaim(hashback.DraftBase, "issuer.localhost", url, time.Now()).Encode()
+	return header, hashback.Publication{URL: url, Name: name, Hash: hash}
+}
+
+func (w *worker) exchange() error {
+	header, p := w.claim(rand.IntN(w.partners))
+	check(w.sites.Publish(context.Background(), p))
+	defer func() { check(w.sites.Remove(context.Background(), p)) }()
+	return w.get("/api/bearer_token", header, http.StatusOK)
+}
+
+// A result is one run's figures.
+type result struct{ rate, p50, p99, cpu, peak, startup float64 }
+
+// drive loads t for a span of time. Any unexpected reply ends the benchmark.
+func drive(t *target, workers []*worker, step func(*worker) error, span time.Duration) result {
+	var (
+		wg        sync.WaitGroup
+		mu        sync.Mutex
+		latencies []time.Duration
+		failure   error
+	)
+	cpu, start := t.cpu(), time.Now()
+	for _, w := range workers {
+		wg.Go(func() {
+			var own []time.Duration
+			var err error
+			for began := time.Now(); err == nil && began.Sub(start) < span; began = time.Now() {
+				err = step(w)
+				own = append(own, time.Since(began))
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			if latencies = append(latencies, own...); err != nil {
+				failure = err
+			}
+		})
+	}
+	wg.Wait()
+	check(failure)
+	elapsed, n := time.Since(start), len(latencies)
+	slices.Sort(latencies)
+	return result{
+		rate: float64(n) / elapsed.Seconds(), p50: latencies[n/2].Seconds() * 1e3, p99: latencies[n*99/100].Seconds() * 1e3,
+		cpu: (t.cpu() - cpu).Seconds() * 1e6 / float64(n), peak: t.memory("VmHWM"), startup: t.startup.Seconds(),
+	}
+}

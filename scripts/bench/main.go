@@ -1,0 +1,117 @@
+// Bench measures the issuer against a bare server. scripts/bench.sh runs it.
+package main
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	. "github.com/hashback/hashback/internal/testenv"
+)
+
+type bench struct {
+	dir, caFile, pairFile string
+	runs                  int
+	span                  time.Duration
+}
+
+func main() {
+	if len(os.Args) == 5 && os.Args[1] == "baseline" {
+		serveBaseline(os.Args[2], os.Args[3], os.Args[4])
+	}
+	var b bench
+	flag.StringVar(&b.dir, "dir", "", "the folder that holds the issuer binary")
+	flag.IntVar(&b.runs, "runs", 5, "runs of each side, interleaved")
+	flag.DurationVar(&b.span, "time", 4*time.Second, "length of a run")
+	only := flag.String("cases", "", "comma-separated cases; default: all")
+	flag.Parse()
+	debug.SetGCPercent(800) // The less CPU the load takes, the more the servers' differences show.
+	b.caFile, b.pairFile = filepath.Join(b.dir, "ca.pem"), filepath.Join(b.dir, "pair.pem")
+	check(os.WriteFile(b.caFile, CA.PEM(), 0o600))
+	check(CA.IssueFile(b.pairFile, "issuer.localhost"))
+
+	fmt.Printf("%s, %d cores shared with the load; medians of %d interleaved runs of %s\n", runtime.Version(), runtime.NumCPU(), b.runs, b.span)
+	var goals []goal
+	for _, c := range cases {
+		if *only == "" || slices.Contains(strings.Split(*only, ","), c.name) {
+			goals = append(goals, b.compare(c)...)
+		}
+	}
+	if len(goals) == 0 || slices.ContainsFunc(goals, func(g goal) bool { return !g.met }) {
+		fmt.Println("\nA goal was missed, or no case has that name.")
+		os.Exit(1)
+	}
+}
+
+func (b *bench) compare(c benchCase) []goal {
+	sides := [2]side{c.subject, c.reference}
+	var results [2][]result
+	for run := range b.runs {
+		for turn := range 2 {
+			i := (run + turn) % 2 // Each side goes first as often as the other.
+			b.with(c, sides[i], func(_ *target, load func(time.Duration) result) {
+				load(time.Second) // This fills the pools.
+				results[i] = append(results[i], load(b.span))
+			})
+		}
+	}
+	fmt.Printf("\n%-22s %10s %8s %8s %8s %9s\n", c.name, "a second", "p50 ms", "p99 ms", "CPU µs", "peak MiB")
+	var medians [2]result
+	for i, all := range results {
+		m := median(all)
+		medians[i] = m
+		fmt.Printf("  %-20s %10.0f %8.2f %8.2f %8.1f %9.1f\n", sides[i].label, m.rate, m.p50, m.p99, m.cpu, m.peak)
+	}
+	return report(c.goals(medians[0], medians[1]))
+}
+
+// with starts a side's server, its partners' sites and its clients for one use.
+func (b *bench) with(c benchCase, s side, use func(t *target, load func(time.Duration) result)) {
+	sites := startSites(c)
+	defer func() { _ = sites.server.Close() }()
+	t := b.start(s, sites)
+	defer t.stop()
+	workers := make([]*worker, c.connections)
+	for i := range workers {
+		transport := Transport("127.0.0.1")
+		transport.DisableKeepAlives = c.cold
+		defer transport.CloseIdleConnections()
+		workers[i] = &worker{transport: transport, origin: fmt.Sprintf("https://issuer.localhost:%d", t.port), sites: sites, partners: cmp.Or(s.partners, 10)}
+	}
+	if s.step == nil {
+		s.step = (*worker).exchange
+	}
+	use(t, func(span time.Duration) result { return drive(t, workers, s.step, span) })
+}
+
+func report(goals []goal) []goal {
+	for _, g := range goals {
+		fmt.Printf("  %s: %s\n", map[bool]string{true: "met", false: "MISSED"}[g.met], g.text)
+	}
+	return goals
+}
+
+func median(all []result) result {
+	of := func(figure func(result) float64) float64 {
+		slices.SortFunc(all, func(a, b result) int { return cmp.Compare(figure(a), figure(b)) })
+		return (figure(all[len(all)/2]) + figure(all[(len(all)-1)/2])) / 2
+	}
+	return result{
+		rate: of(func(r result) float64 { return r.rate }), cpu: of(func(r result) float64 { return r.cpu }),
+		p50: of(func(r result) float64 { return r.p50 }), p99: of(func(r result) float64 { return r.p99 }),
+		peak: of(func(r result) float64 { return r.peak }), startup: of(func(r result) float64 { return r.startup }),
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}

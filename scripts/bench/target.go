@@ -1,0 +1,88 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	. "github.com/hashback/hashback/internal/testenv"
+)
+
+// A target is a process under measurement.
+type target struct {
+	cmd     *exec.Cmd
+	port    int
+	startup time.Duration
+	dir     string
+}
+
+func launch(port int, dir string, name string, args ...string) *target {
+	t := &target{cmd: exec.Command(name, args...), port: port, dir: dir}
+	log := Must(os.OpenFile(filepath.Join(dir, "log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600))
+	defer func() { _ = log.Close() }()
+	t.cmd.Stderr = log
+	start := time.Now()
+	check(t.cmd.Start())
+	for ; time.Since(start) < 30*time.Second; time.Sleep(5 * time.Millisecond) {
+		if conn, err := net.Dial("tcp", Loopback(port)); err == nil {
+			t.startup = time.Since(start)
+			check(conn.Close())
+			return t
+		}
+	}
+	_ = t.cmd.Process.Kill()
+	panic(fmt.Sprintf("%s did not start: %s", name, Must(os.ReadFile(log.Name()))))
+}
+
+func (t *target) stop() {
+	_ = t.cmd.Process.Signal(syscall.SIGTERM)
+	_ = t.cmd.Wait()
+	_ = os.RemoveAll(t.dir)
+}
+
+func (b *bench) start(s side, sites *sites) *target {
+	port, dir := FreePorts(2), Must(os.MkdirTemp(b.dir, ""))
+	if s.baseline {
+		return launch(port, dir, Must(os.Executable()), "baseline", Loopback(port), b.caFile, b.pairFile)
+	}
+	// All load comes from one address, so the rates are set out of its reach.
+	// Every limit is still counted.
+	var text strings.Builder
+	fmt.Fprintf(&text, `public_url = "https://issuer.localhost:%d"
+listen = %q
+[tls]
+cert_file = %q
+key_file = %[3]q
+[fetch]
+ca_file = %q
+allow_networks = ["127.0.0.1/32"]
+resolve = {"*.localhost" = "127.0.0.1"}
+`, port, Loopback(port), b.pairFile, b.caFile)
+	for i := range cmp.Or(s.partners, 10) {
+		fmt.Fprintf(&text, "[[partners]]\nname = \"p%d\"\nurls = [%q]\n", i, sites.folder(i))
+	}
+	file := filepath.Join(dir, "issuer.toml")
+	check(os.WriteFile(file, []byte(text.String()), 0o600))
+	return launch(port, dir, filepath.Join(b.dir, "issuer"), "serve", "--config", file)
+}
+
+// cpu returns the user and system time that the process has used.
+func (t *target) cpu() time.Duration {
+	stat := string(Must(os.ReadFile(fmt.Sprintf("/proc/%d/stat", t.cmd.Process.Pid))))
+	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
+	return time.Duration(Must(strconv.Atoi(fields[11]))+Must(strconv.Atoi(fields[12]))) * 10 * time.Millisecond
+}
+
+// memory returns VmRSS or VmHWM in MiB.
+func (t *target) memory(field string) float64 {
+	status := Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", t.cmd.Process.Pid)))
+	return Must(strconv.ParseFloat(string(regexp.MustCompile(field + `:\s+(\d+)`).FindSubmatch(status)[1]), 64)) / 1024
+}
