@@ -102,7 +102,7 @@ func (f *exchangeFlags) clientConfig(args []string) (cfg hashback.ClientConfig, 
 		}
 	}
 	cfg.TokenURL, cfg.Range = u.String(), f.verifyURL
-	cfg.OnRemoveError = func(err error) { fmt.Fprintln(os.Stderr, "warning: the hash was not removed:", err) }
+	cfg.OnError = func(err error) { fmt.Fprintln(os.Stderr, "warning:", err) }
 	return cfg, nil
 }
 
@@ -110,7 +110,9 @@ func (f *exchangeFlags) serveHashes(env *dev.Env) (_ hashback.Publisher, stop fu
 	var pair tls.Certificate
 	switch {
 	case f.certFile != "":
-		pair, err = tls.LoadX509KeyPair(f.certFile, f.keyFile)
+		if pair, err = tls.LoadX509KeyPair(f.certFile, f.keyFile); err != nil {
+			err = fmt.Errorf("--cert-file and --key-file: %w", err)
+		}
 	case env != nil:
 		pair, err = env.CA.Issue(dev.OneShot.Name() + ".localhost")
 	default:

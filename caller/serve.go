@@ -6,13 +6,16 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"time"
 
-	"github.com/labstack/echo/v4"
 	"github.com/spf13/cobra"
 
 	"github.com/hashback/hashback/caller/internal/broker"
+	"github.com/hashback/hashback/caller/internal/hashes"
 	"github.com/hashback/hashback/caller/internal/settings"
 	"github.com/hashback/hashback/internal/cli"
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
 )
@@ -37,19 +40,27 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 	if err != nil {
 		return err
 	}
-	edge := serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)))
-	hashes := &hashback.MemoryPublisher{}
+	tables := expiring.Memory(time.Now)
+	edge := serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), tables, time.Now)
+	site := hashes.New(tables)
 	router := edge.Router()
 	edge.Health(router, func(context.Context) error { return nil })
-	router.GET("/hashback/:name", echo.WrapHandler(hashes))
+	site.Routes(router, edge)
 
-	tokens := broker.New(edge.Router(), hashback.ClientConfig{
-		Range: cfg.Range(), Publisher: hashes, Transport: newTransport(cfg.FetchConfig.RootCAs, cfg.FetchConfig.Resolve),
+	tokens := broker.New(edge.LocalRouter(), hashback.ClientConfig{
+		Range: cfg.Range(), Publisher: site, Transport: newTransport(cfg.FetchConfig.RootCAs, cfg.FetchConfig.Resolve),
+		OnError: func(err error) { edge.Log.Warn("renewal failed", "cause", broker.Cause(err).Error()) },
 	})
 	if err := tokens.SetIssuers(cfg.Issuers); err != nil {
 		return err
 	}
-	app := serve.App{Handler: router}
+	app := serve.App{Handler: router, Reload: func() (*config.Common, error) {
+		next, err := load()
+		if err != nil {
+			return nil, err
+		}
+		return &next.Common, tokens.SetIssuers(next.Issuers)
+	}}
 	if cfg.Broker.Listen != "" {
 		l, err := broker.Listen(cfg.Broker.Listen)
 		if err != nil {

@@ -2,8 +2,11 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -15,8 +18,9 @@ func tokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token URL",
 		Short: "Get one token, and print it",
-		Example: "  caller token https://issuer.example/api/bearer_token \\\n" +
-			"    --verify-url https://you.example/hashback/ --webroot /var/www/html/hashback\n  caller token --dev",
+		Example: "  env caller token https://issuer.example/api/bearer_token \\\n" +
+			"    --verify-url https://you.example/hashback/ --webroot /var/www/html/hashback\n" +
+			"  env caller token --dev    # env, because bash has a builtin named caller",
 		Args: cobra.MaximumNArgs(1),
 	}
 	flags.add(cmd)
@@ -30,7 +34,13 @@ func tokenCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		token, err := client.Exchange(cmd.Context())
+		// A closed terminal must not leave the hash behind.
+		ctx, cancel := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+		defer cancel()
+		token, err := client.Exchange(ctx)
+		if refusal, ok := errors.AsType[*hashback.Error](err); ok && refusal.Code == hashback.CodeFetchStatus && flags.webroot != "" {
+			return fmt.Errorf("%w\nhint: the hash was written in %s; is that the folder that %s serves?", err, flags.webroot, cfg.Range)
+		}
 		if err != nil {
 			return withHint(err)
 		}

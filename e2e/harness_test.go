@@ -91,6 +91,7 @@ func newServer(t *testing.T, kind string) *server {
 func (s *server) configure(format string, args ...any) *server {
 	s.config = write(s.dir, "config.toml", fmt.Sprintf(`public_url = %q
 listen = %q
+admin_listen = %q
 %s
 [tls]
 cert_file = %q
@@ -100,7 +101,7 @@ ca_file = %q
 allow_networks = ["127.0.0.1/32"]
 resolve = {"*.localhost" = "127.0.0.1"}
 %s
-`, s.URL, Loopback(s.port), s.top, certFile, keyFile, caFile, s.fetch)+fmt.Sprintf(format, args...))
+`, s.URL, Loopback(s.port), Loopback(s.port+1), s.top, certFile, keyFile, caFile, s.fetch)+fmt.Sprintf(format, args...))
 	return s
 }
 

@@ -37,7 +37,7 @@ func initCommand() *cobra.Command {
 }
 
 func checkConfigCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check-config", Short: "Check a configuration, and change nothing", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "check-config", Short: "Check a configuration without starting", Args: cobra.NoArgs}
 	load := configFlags(cmd)
 	cmd.RunE = func(*cobra.Command, []string) error {
 		cfg, err := load()

@@ -4,17 +4,19 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/issuer/internal/api"
 	"github.com/hashback/hashback/issuer/internal/settings"
 	"github.com/hashback/hashback/issuer/internal/store"
 	"github.com/hashback/hashback/issuer/internal/token"
 	"github.com/hashback/hashback/pkg/fetch"
-	"github.com/hashback/hashback/pkg/hashback"
 )
 
 func serveCommand() *cobra.Command {
@@ -34,9 +36,14 @@ func run(ctx context.Context, load func() (*settings.Issuer, error)) error {
 		return err
 	}
 	defer func() { _ = db.Close() }()
+	journal, err := expiring.OpenJournal(filepath.Join(cfg.DataDir, "spent"), 0, time.Now)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = journal.Close() }()
 	deps := api.Deps{
-		Edge:   serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil))),
-		Replay: hashback.NewMemoryReplayStore(0, time.Now),
+		Edge:   serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), expiring.Memory(time.Now), time.Now),
+		Replay: journal,
 		Clock:  time.Now,
 	}
 	if deps.Tokens, err = token.Open(ctx, db, cfg.PublicURL, time.Now); err != nil {
@@ -49,5 +56,11 @@ func run(ctx context.Context, load func() (*settings.Issuer, error)) error {
 	if err != nil {
 		return err
 	}
-	return deps.Edge.Run(ctx, serve.App{Handler: handler})
+	return deps.Edge.Run(ctx, serve.App{Handler: handler, ExtraNames: cfg.HashBack.ExtraHosts, Reload: func() (*config.Common, error) {
+		next, err := load()
+		if err != nil {
+			return nil, err
+		}
+		return &next.Common, handler.SetPartners(next)
+	}})
 }

@@ -1,12 +1,16 @@
 package config
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
+	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
+	"golang.org/x/crypto/acme"
 	"golang.org/x/net/idna"
 
 	"github.com/hashback/hashback/pkg/fetch"
@@ -14,22 +18,28 @@ import (
 
 // Common holds the keys of both servers. Check fills the untagged fields.
 type Common struct {
-	PublicURL string `toml:"public_url"`
-	Listen    string `toml:"listen"`
-	DataDir   string `toml:"data_dir"`
-	TLS       TLS    `toml:"tls"`
-	Fetch     Fetch  `toml:"fetch"`
-	Limits    Limits `toml:"limits"`
+	PublicURL      string   `toml:"public_url"`
+	Listen         string   `toml:"listen"`
+	AdminListen    string   `toml:"admin_listen"`
+	TrustedProxies []string `toml:"trusted_proxies"`
+	DataDir        string   `toml:"data_dir"`
+	TLS            TLS      `toml:"tls"`
+	Fetch          Fetch    `toml:"fetch"`
+	Limits         Limits   `toml:"limits"`
 
 	// PublicName is the host of PublicURL, in Unicode and without its port.
-	PublicName  string       `toml:"-"`
-	FetchConfig fetch.Config `toml:"-"`
+	PublicName  string         `toml:"-"`
+	FetchConfig fetch.Config   `toml:"-"`
+	Proxies     []netip.Prefix `toml:"-"`
 }
 
 // TLS is the [tls] table.
 type TLS struct {
-	CertFile string `toml:"cert_file"`
-	KeyFile  string `toml:"key_file"`
+	CertFile      string `toml:"cert_file"`
+	KeyFile       string `toml:"key_file"`
+	ACME          bool   `toml:"acme"`
+	ACMEEmail     string `toml:"acme_email"`
+	ACMEDirectory string `toml:"acme_directory"`
 }
 
 // Fetch is the [fetch] table.
@@ -39,12 +49,17 @@ type Fetch struct {
 	AllowNetworks []string          `toml:"allow_networks"`
 	AllowPorts    []int             `toml:"allow_ports"`
 	Resolve       map[string]string `toml:"resolve"`
+	DNSServer     string            `toml:"dns_server"`
 }
 
 // Limits is the [limits] table.
 type Limits struct {
-	TargetRate   int `toml:"target_rate"`
-	MaxCallbacks int `toml:"max_callbacks"`
+	ClientRate     int `toml:"client_rate"`
+	ClientFailures int `toml:"client_failures"`
+	TargetRate     int `toml:"target_rate"`
+	TargetFailures int `toml:"target_failures"`
+	MaxCallbacks   int `toml:"max_callbacks"`
+	MaxConnections int `toml:"max_connections"`
 }
 
 // Defaults returns the values of keys that are left out.
@@ -53,7 +68,8 @@ func Defaults() Common {
 		Listen:  ":8443",
 		DataDir: "data",
 		Fetch:   Fetch{Timeout: Duration{3 * time.Second}, AllowPorts: []int{443}},
-		Limits:  Limits{TargetRate: 20, MaxCallbacks: 1024},
+		Limits:  Limits{ClientRate: 50, ClientFailures: 30, TargetRate: 20, TargetFailures: 120, MaxCallbacks: 1024, MaxConnections: 8192},
+		TLS:     TLS{ACMEDirectory: acme.LetsEncryptURL},
 	}
 }
 
@@ -65,12 +81,23 @@ func (s *Common) Check(c *Checker) {
 		s.PublicName = c.Origin("public_url", &s.PublicURL)
 	}
 	c.Address("listen", s.Listen)
+	if s.AdminListen != "" {
+		c.Address("admin_listen", s.AdminListen)
+	}
+	s.Proxies = c.Networks("trusted_proxies", s.TrustedProxies)
+	if slices.ContainsFunc(s.Proxies, func(p netip.Prefix) bool { return p.Bits() == 0 }) {
+		c.Fault("trusted_proxies", "would let anyone choose their own address; list only your proxies' networks")
+	}
 	if c.Path(&s.DataDir); s.DataDir == "" {
 		c.Fault("data_dir", "cannot be empty; name a folder")
 	}
 	s.checkTLS(c)
 	s.checkFetch(c)
 	const most = 1_000_000_000
+	Within(c, "limits.client_rate", s.Limits.ClientRate, 1, most)
+	Within(c, "limits.client_failures", s.Limits.ClientFailures, 1, most)
+	Within(c, "limits.target_failures", s.Limits.TargetFailures, 1, most)
+	Within(c, "limits.max_connections", s.Limits.MaxConnections, 8, most)
 	Within(c, "limits.target_rate", s.Limits.TargetRate, 1, most)
 	Within(c, "limits.max_callbacks", s.Limits.MaxCallbacks, 8, 1_000_000)
 }
@@ -79,12 +106,25 @@ func (s *Common) checkTLS(c *Checker) {
 	t := &s.TLS
 	c.Path(&t.CertFile)
 	c.Path(&t.KeyFile)
-	if t.CertFile == "" || t.KeyFile == "" {
-		c.Fault("tls", "set cert_file and key_file")
-	} else if _, err := tls.LoadX509KeyPair(t.CertFile, t.KeyFile); err != nil {
-		c.Fault("tls.cert_file", "%v; name a PEM certificate chain and its PEM key", err)
+	switch files := t.CertFile != "" || t.KeyFile != ""; {
+	case t.ACME && files:
+		c.Fault("tls.acme", "cannot go with cert_file and key_file; remove one or the other")
+	case t.ACME:
+		if !strings.HasPrefix(t.ACMEDirectory, "https://") {
+			c.Fault("tls.acme_directory", "must be an https URL; leave it out for Let's Encrypt")
+		}
+	case !files && len(s.Proxies) > 0:
+	case t.CertFile == "" || t.KeyFile == "":
+		c.Fault("tls", "set cert_file and key_file, or acme = true; behind a proxy that ends TLS, set trusted_proxies")
+	default:
+		if _, err := tls.LoadX509KeyPair(t.CertFile, t.KeyFile); err != nil {
+			c.Fault("tls.cert_file", "%v; name a PEM certificate chain and its PEM key", err)
+		}
 	}
 }
+
+// Plain reports whether the server speaks plain HTTP, to its proxies alone.
+func (s *Common) Plain() bool { return !s.TLS.ACME && s.TLS.CertFile == "" }
 
 func (s *Common) checkFetch(c *Checker) {
 	f := &s.Fetch
@@ -107,6 +147,14 @@ func (s *Common) checkFetch(c *Checker) {
 	for i, port := range f.AllowPorts {
 		Within(c, fmt.Sprintf("fetch.allow_ports.%d", i), port, 1, 65535)
 		s.FetchConfig.AllowPorts = append(s.FetchConfig.AllowPorts, uint16(port))
+	}
+	if server := f.DNSServer; server != "" {
+		if _, err := netip.ParseAddrPort(server); err != nil {
+			c.Fault("fetch.dns_server", `%q is not an address and port; write it as "192.0.2.53:53"`, server)
+		}
+		s.FetchConfig.Resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, network, server)
+		}}
 	}
 	for name, address := range f.Resolve {
 		if err := AddResolve(s.FetchConfig.Resolve, name, address); err != nil {

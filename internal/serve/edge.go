@@ -7,24 +7,44 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"os"
+	"os/signal"
 	"runtime/debug"
+	"syscall"
 	"time"
 
 	"github.com/labstack/echo/v4"
 
 	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/expiring"
+	"github.com/hashback/hashback/internal/limit"
 	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/pkg/hashback"
 )
 
 // An Edge is what every request to a server passes through.
 type Edge struct {
-	Log *slog.Logger
-	cfg *config.Common
+	Log      *slog.Logger
+	Rate     *limit.Rate
+	Failures *limit.Failures
+	// Gate is for every fetch of a URL that a client chose.
+	Gate hashback.Gate
+
+	cfg     *config.Common
+	metrics *metrics
+	hangups chan os.Signal
 }
 
-// NewEdge returns the edge of a server.
-func NewEdge(cfg *config.Common, log *slog.Logger) *Edge {
-	return &Edge{Log: log, cfg: cfg}
+// NewEdge returns the edge of a server. From here on, SIGHUP does not end the process.
+func NewEdge(cfg *config.Common, log *slog.Logger, tables expiring.Tables, clock func() time.Time) *Edge {
+	e := &Edge{
+		Log: log, cfg: cfg, metrics: newMetrics(), hangups: make(chan os.Signal, 1),
+		Rate:     limit.NewRate(cfg.Limits.ClientRate, clock),
+		Failures: limit.NewFailures(tables, cfg.Limits.ClientFailures, clock),
+	}
+	e.Gate = timedGate{limit.NewGate(tables, cfg.Limits.TargetFailures, e.Failures), e.metrics}
+	signal.Notify(e.hangups, syscall.SIGHUP)
+	return e
 }
 
 // A Request is what the edge knows of a request. Handlers add what the log
@@ -40,11 +60,20 @@ type Request struct {
 // Of returns the edge's record of the request that a handler was given.
 func Of(c echo.Context) *Request { return c.(*Request) }
 
-// Router returns a router that logs each request and answers each error.
-func (e *Edge) Router() *echo.Echo {
+// LocalRouter returns a router that logs each request and answers each error.
+func (e *Edge) LocalRouter() *echo.Echo {
 	router := echo.New()
 	router.IPExtractor = echo.ExtractIPDirect()
 	router.Use(e.observe)
+	return router
+}
+
+// Router returns the router of the public listener.
+func (e *Edge) Router() *echo.Echo {
+	router := e.LocalRouter()
+	if e.cfg.Plain() {
+		router.Use(e.proxiesOnly)
+	}
 	return router
 }
 
@@ -60,12 +89,6 @@ func (e *Edge) Health(router *echo.Echo, ready func(context.Context) error) {
 	})
 }
 
-// Peer returns a request's client, and whether it used TLS.
-func (e *Edge) Peer(r *http.Request) (client netip.Addr, secure bool) {
-	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // A Unix socket's peer has no address.
-	return peer.Addr().Unmap().WithZone(""), r.TLS != nil
-}
-
 // observe writes the one log line of a request. The line names the route, not
 // the URL, and no header or detail: any of them can hold a credential.
 func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
@@ -73,13 +96,17 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 		start, r := time.Now(), &Request{Context: c}
 		r.Client, r.Secure = e.Peer(c.Request())
 		c.Response().Header().Set("X-Content-Type-Options", "nosniff")
+		e.metrics.requestsInFlight.Inc()
 		err := guard(next, r)
+		e.metrics.requestsInFlight.Dec()
 
 		line := slog.NewRecord(start, slog.LevelInfo, "request", 0)
 		var outcome []slog.Attr
+		code := "ok"
 		if err != nil {
 			refusal := problem.From(err)
-			outcome = append(outcome, slog.String("code", refusal.Code))
+			code = refusal.Code
+			outcome = append(outcome, slog.String("code", code))
 			if !c.Response().Committed {
 				outcome = append(outcome, slog.String("instance", refusal.Write(c.Response())))
 			}
@@ -91,6 +118,7 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 		if r.Subject != "" {
 			outcome = append(outcome, slog.String("subject", r.Subject))
 		}
+		e.metrics.requests.WithLabelValues(c.Path(), code).Inc()
 		method := c.Request().Method
 		line.AddAttrs(slog.String("method", method[:min(len(method), 10)]), slog.String("route", c.Path()),
 			slog.Int("status", c.Response().Status), slog.String("client", r.Client.String()),

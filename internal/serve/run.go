@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hashback/hashback/certs"
+	"github.com/hashback/hashback/internal/config"
 )
 
 // An App is what a server serves.
@@ -21,15 +21,20 @@ type App struct {
 	// Local are further plain listeners, already open. They stop first, since
 	// their requests may still need Handler.
 	Local map[net.Listener]http.Handler
+	// ExtraNames are the names, besides public_url's, that ACME may certify.
+	ExtraNames []string
+	// Reload reads the configuration again and, if it is good, puts it in force.
+	Reload func() (*config.Common, error)
 }
 
 // Run serves app until ctx ends, then lets requests under way finish.
 func (e *Edge) Run(ctx context.Context, app App) error {
-	var reloader certs.Reloader
-	if _, err := reloader.Load(e.cfg.TLS.CertFile, e.cfg.TLS.KeyFile); err != nil {
+	public, err := Listen("listen", "tcp", e.cfg.Listen)
+	if err != nil {
 		return err
 	}
-	public, err := Listen("listen", "tcp", e.cfg.Listen)
+	defer func() { _ = public.Close() }()
+	cert, err := e.openCertificate(ctx, app.ExtraNames)
 	if err != nil {
 		return err
 	}
@@ -37,16 +42,24 @@ func (e *Edge) Run(ctx context.Context, app App) error {
 	var servers []*http.Server
 	start := func(l net.Listener, h http.Handler, secure *tls.Config) {
 		server := NewServer(h, secure, e.cfg.Fetch.Timeout.Duration)
+		server.ConnState = e.boundConnections()
 		servers = append(servers, server)
 		group.Go(func() error { return Serve(server, l) })
+	}
+	if e.cfg.AdminListen != "" {
+		admin, err := Listen("admin_listen", "tcp", e.cfg.AdminListen)
+		if err != nil {
+			return err
+		}
+		start(admin, e.metrics.adminHandler(), nil)
 	}
 	for l, h := range app.Local {
 		start(l, h, nil)
 	}
-	start(public, app.Handler, &tls.Config{GetCertificate: reloader.GetCertificate})
+	start(public, app.Handler, cert.config)
 	e.Log.Info("listening", "address", public.Addr().String(), "public_url", e.cfg.PublicURL)
 
-	<-ctx.Done()
+	e.watch(ctx, cert, app.Reload)
 	e.Log.Info("stopping")
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), e.cfg.Fetch.Timeout.Duration+7*time.Second)
 	defer cancel()
@@ -62,7 +75,7 @@ func (e *Edge) Run(ctx context.Context, app App) error {
 func Listen(key, network, address string) (net.Listener, error) {
 	l, err := net.Listen(network, address)
 	if err != nil {
-		return nil, fmt.Errorf("%w; stop what is using that address, or change %s", err, key)
+		return nil, fmt.Errorf("%w; stop what is using that address, or change %s (with --dev, set HASHBACK_DEV_PORT)", err, key)
 	}
 	return l, nil
 }

@@ -30,14 +30,14 @@ func newClient(t *testing.T, cfg fetch.Config) *fetch.Client {
 	return c
 }
 
-func wantError(t *testing.T, c *fetch.Client, req fetch.Request, code, advice string) *fetch.Error {
+func wantError(t *testing.T, c *fetch.Client, req fetch.Request, code, advice string) fetch.Error {
 	t.Helper()
 	_, err := c.Get(context.Background(), req)
 	e, ok := errors.AsType[*fetch.Error](err)
 	if !ok || e.Code != code || !strings.Contains(e.Detail, advice) || strings.Contains(e.Error(), "127.0.0") {
 		t.Fatalf("got %v; want %s with %q and no address", err, code, advice)
 	}
-	return e
+	return *e
 }
 
 func gzipped(b []byte) []byte {

@@ -12,6 +12,13 @@ import (
 
 const maxSites = 16384
 
+// A share counts a site's Known URLs apart, so that strangers on the same
+// domain cannot use up their places.
+type share struct {
+	site  string
+	known bool
+}
+
 type limits struct {
 	siteRate int
 	max      int
@@ -20,20 +27,20 @@ type limits struct {
 	mu        sync.Mutex
 	total     int
 	strangers int
-	bySite    map[string]int // only sites with a fetch in flight
+	bySite    map[share]int // only sites with a fetch in flight
 	rates     *simplelru.LRU[string, *rate.Limiter]
 }
 
 func newLimits(siteRate, maxInFlight int, clock func() time.Time) *limits {
 	rates, _ := simplelru.NewLRU[string, *rate.Limiter](maxSites, nil) // Only a size below 1 fails.
-	return &limits{siteRate: siteRate, max: maxInFlight, clock: clock, bySite: map[string]int{}, rates: rates}
+	return &limits{siteRate: siteRate, max: maxInFlight, clock: clock, bySite: map[share]int{}, rates: rates}
 }
 
 func (l *limits) acquire(site string, known bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
-	case l.bySite[site] >= max(l.max/8, 1):
+	case l.bySite[share{site, known}] >= max(l.max/8, 1):
 		return &Error{Code: CodeRateLimited, RetryAfter: time.Second, Detail: fmt.Sprintf(
 			"Too many fetches from %s are under way. Check that it answers quickly, and try again.", site)}
 	case l.total >= l.max, !known && l.strangers >= max(l.max/2, 1):
@@ -58,8 +65,9 @@ func (l *limits) count(site string, known bool, n int) {
 	if !known {
 		l.strangers += n
 	}
-	if l.bySite[site] += n; l.bySite[site] == 0 {
-		delete(l.bySite, site)
+	key := share{site, known}
+	if l.bySite[key] += n; l.bySite[key] == 0 {
+		delete(l.bySite, key)
 	}
 }
 

@@ -102,7 +102,7 @@ func (v *Verifier) checkUnus(_ context.Context, a *attempt) error {
 	return nil
 }
 
-const rangeRule = "A range is one folder or one query parameter, and the part that varies is " +
+const rangeRule = "A range is one folder below the root, such as /hashback/, or one query parameter, and the part that varies is " +
 	"1 to 128 of A-Z a-z 0-9 . _ ~ - with no dot first."
 
 func (v *Verifier) checkURL(_ context.Context, a *attempt) (err error) {

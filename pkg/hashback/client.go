@@ -33,9 +33,9 @@ type ClientConfig struct {
 	MaxRounds int
 	// Transport sends the requests. Default: http.DefaultTransport.
 	Transport http.RoundTripper
-	// OnRemoveError learns of a hash that could not be removed. A leftover hash
-	// is harmless, so it does not fail the exchange.
-	OnRemoveError func(error)
+	// OnError learns of what fails without failing a call: publishing slowly,
+	// removing a hash, or renewing a token that is still live.
+	OnError func(error)
 	// Clock defaults to time.Now.
 	Clock func() time.Time
 }
@@ -73,6 +73,9 @@ func NewClient(cfg ClientConfig) (*Client, error) {
 	}
 	cfg.MaxRounds = cmp.Or(cfg.MaxRounds, 10_000)
 	cfg.Transport = orDefault(cfg.Transport)
+	if cfg.OnError == nil {
+		cfg.OnError = func(error) {}
+	}
 	if cfg.Clock == nil {
 		cfg.Clock = time.Now
 	}
@@ -142,12 +145,15 @@ func (c *Client) sendClaim(req *http.Request, host string, t terms, again bool) 
 	defer func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), removeTimeout)
 		defer cancel()
-		if err := c.cfg.Publisher.Remove(ctx, p); err != nil && c.cfg.OnRemoveError != nil {
-			c.cfg.OnRemoveError(err)
+		if err := c.cfg.Publisher.Remove(ctx, p); err != nil {
+			c.cfg.OnError(fmt.Errorf("the hash was not removed: %w", err))
 		}
 	}()
 	if err := c.cfg.Publisher.Publish(ctx, p); err != nil {
 		return nil, abandon(req, fmt.Errorf("publishing the hash: %w", err))
+	}
+	if took := c.cfg.Clock().Unix() - claim.Now; took > 2 {
+		c.cfg.OnError(fmt.Errorf("publishing took %d s, which counts against the server's clock skew", took))
 	}
 	return c.send(req, header, again)
 }

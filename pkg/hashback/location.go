@@ -20,7 +20,7 @@ func (l location) prefix() string { return l.origin + l.path }
 
 // inRange reports whether the URL lies in any range at all.
 func (l location) inRange() bool {
-	return validName(l.name) && (!l.query || validParameter(l.path))
+	return l.path != "/" && validName(l.name) && (!l.query || validParameter(l.path))
 }
 
 // parseLocation is stricter than net/url on purpose: it refuses whatever two
@@ -79,7 +79,7 @@ func checkPath(path string) error {
 		}
 		// Servlet containers drop ";..." from a segment before they resolve it.
 		if plain, _, _ = strings.Cut(plain, ";"); plain == "." || plain == ".." {
-			return errors.New("has a dot segment; write the path without . or ..")
+			return errors.New("has a dot segment; remove each /./ and /../ from the path")
 		}
 	}
 	return nil

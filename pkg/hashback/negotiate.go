@@ -65,7 +65,7 @@ func (c *Client) nextTerms(req *http.Request, t terms, refusal *Error) terms {
 	case len(offered) > 0:
 	case !slices.Contains([]string{"", CodeUnsupportedVersion, CodeMalformedHeader, CodeUnauthenticated}, refusal.Code):
 		return t // The server read the claim, so the draft is not the trouble.
-	case refusal.Challenge != "":
+	case len(challengeDrafts(refusal.Challenge)) > 0:
 		offered = challengeDrafts(refusal.Challenge)
 	case req.Method != http.MethodGet:
 		return t // This may be the API's own answer, and only a read is safe to repeat.

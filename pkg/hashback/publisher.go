@@ -180,8 +180,14 @@ func (h *HookPublisher) run(ctx context.Context, action string, p Publication) e
 	cmd := exec.CommandContext(ctx, shell, flag, h.Command)
 	cmd.Env = append(os.Environ(), "HASHBACK_ACTION="+action, "HASHBACK_URL="+p.URL,
 		"HASHBACK_NAME="+p.Name, "HASHBACK_HASH="+p.Hash)
-	cmd.WaitDelay = time.Second // A child of the shell may keep the pipe open.
-	if out, err := cmd.CombinedOutput(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
+	// Killing the shell would leave its child to publish after the removal, so a
+	// cancelled hook gets some seconds to finish.
+	cmd.Cancel, cmd.WaitDelay = nil, 5*time.Second
+	out, err := cmd.CombinedOutput()
+	if ctx.Err() != nil {
+		return fmt.Errorf("the %s hook was interrupted: %w", action, ctx.Err())
+	}
+	if err != nil && !errors.Is(err, exec.ErrWaitDelay) {
 		return fmt.Errorf("the %s hook failed (%w): %.500s", action, err, bytes.TrimSpace(out))
 	}
 	return nil

@@ -105,17 +105,17 @@ func (r *rig) accepts(req *http.Request) *Identity {
 	return id
 }
 
-func (r *rig) refuses(req *http.Request, code, advice string) *Error {
+func (r *rig) refuses(req *http.Request, code, advice string) Error {
 	r.t.Helper()
 	id, err := r.verifier.Verify(req)
 	e, ok := errors.AsType[*Error](err)
 	if id != nil || !ok || e.Code != code || !strings.Contains(e.Detail, advice) {
 		r.t.Fatalf("got %v, %v; want %s with %q", id, err, code, advice)
 	}
-	return e
+	return *e
 }
 
-func (r *rig) refusesWithNoCallback(req *http.Request, code, advice string) *Error {
+func (r *rig) refusesWithNoCallback(req *http.Request, code, advice string) Error {
 	r.t.Helper()
 	before := r.site.Hits.Load() + r.site.Conns.Load()
 	e := r.refuses(req, code, advice)

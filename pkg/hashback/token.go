@@ -81,7 +81,7 @@ func (c *Client) Token(ctx context.Context) (*Token, error) {
 	now, cache := c.cfg.Clock(), &c.cache
 	if !now.Before(cache.renew) && !now.Before(cache.holdOff) && cache.flight == nil {
 		cache.flight = make(chan struct{})
-		go c.refresh(context.WithoutCancel(ctx)) // Others may be waiting when this caller gives up.
+		go c.refresh(context.WithoutCancel(ctx), now.Before(cache.dead)) // Others may be waiting when this caller gives up.
 	}
 	token, live, flight, err := cache.token, now.Before(cache.dead), cache.flight, cache.err
 	c.mu.Unlock()
@@ -104,9 +104,12 @@ func (c *Client) Token(ctx context.Context) (*Token, error) {
 	return cache.token, nil
 }
 
-func (c *Client) refresh(ctx context.Context) {
+func (c *Client) refresh(ctx context.Context, early bool) {
 	start := c.cfg.Clock()
 	token, err := c.Exchange(ctx)
+	if err != nil && early {
+		c.cfg.OnError(fmt.Errorf("renewing the token: %w", err))
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	cache := &c.cache

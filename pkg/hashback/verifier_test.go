@@ -182,7 +182,7 @@ func TestURLCheck(t *testing.T) {
 		"https://xn--bcher-kva.localhost" + port: "Unicode", "https://carol.localhost." + port: "domain name",
 		site + "/hb/#/1.txt": "fragment", site + "/x/../hb/1.txt": "dot segment", site + "/hb/%2e%2E/1.txt": "dot segment",
 		site + "/hb/..;/1.txt": "dot segment", site + "/a%2fb/1.txt": "encoded slash", site + `/a\b/1.txt`: "backslash",
-		site + "/hb/.hidden": "no range", site + "/hb/": "no range", site + "/q?a=1&b=2": "no range", "": "https://",
+		site + "/hb/.hidden": "no range", site + "/hb/": "no range", site + "/1.txt": "no range", site + "/q?a=1&b=2": "no range", "": "https://",
 	} {
 		r.refusesWithNoCallback(r.publish(Draft42, r.claim(Draft42, "Verify", url)), CodeBadVerifyURL, advice)
 	}
@@ -230,7 +230,7 @@ func TestReplayStoreFailsClosed(t *testing.T) {
 	r := newRig(t, func(c *VerifierConfig) { c.Replay = NewMemoryReplayStore(1, c.Clock) })
 	first := r.publish(Draft42, r.claim(Draft42))
 	r.accepts(first)
-	if e := r.refuses(r.publish(Draft42, r.claim(Draft42)), CodeUnavailable, "again"); e.Status != 503 || !errors.Is(e, errReplayFull) {
+	if e := r.refuses(r.publish(Draft42, r.claim(Draft42)), CodeUnavailable, "again"); e.Status != 503 || !errors.Is(e.Cause, errReplayFull) {
 		t.Errorf("%+v", e)
 	}
 	r.refuses(first, CodeReplayed, "")

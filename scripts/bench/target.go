@@ -58,14 +58,18 @@ func (b *bench) start(s side, sites *sites) *target {
 	var text strings.Builder
 	fmt.Fprintf(&text, `public_url = "https://issuer.localhost:%d"
 listen = %q
+admin_listen = %[5]q
+[limits]
+client_rate = 1000000000
+client_failures = 1000000000
 [tls]
-cert_file = %q
+cert_file = %[3]q
 key_file = %[3]q
 [fetch]
 ca_file = %q
 allow_networks = ["127.0.0.1/32"]
 resolve = {"*.localhost" = "127.0.0.1"}
-`, port, Loopback(port), b.pairFile, b.caFile)
+`, port, Loopback(port), b.pairFile, b.caFile, Loopback(port+1))
 	for i := range cmp.Or(s.partners, 10) {
 		fmt.Fprintf(&text, "[[partners]]\nname = \"p%d\"\nurls = [%q]\n", i, sites.folder(i))
 	}

@@ -88,7 +88,7 @@ func serveHashes(env *dev.Env) *hashback.MemoryPublisher {
 }
 
 func verify(token string, keys jose.JSONWebKeySet) []byte {
-	signed := must(jose.ParseSigned(token, []jose.SignatureAlgorithm{jose.ES256, jose.EdDSA, jose.RS256}))
+	signed := must(jose.ParseSignedCompact(token, []jose.SignatureAlgorithm{jose.ES256, jose.EdDSA, jose.RS256}))
 	found := keys.Key(signed.Signatures[0].Header.KeyID)
 	if len(found) == 0 {
 		check(errors.New("the token's key is not in the JWKS"))

@@ -2,12 +2,15 @@
 package broker
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"os"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/labstack/echo/v4"
 
@@ -17,6 +20,9 @@ import (
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
 )
+
+// patience is shorter than the server's write timeout, so that a reply still goes out.
+const patience = 14 * time.Second
 
 // A Broker is the handler of the broker's listener.
 type Broker struct {
@@ -70,16 +76,28 @@ func (b *Broker) token(c echo.Context) error {
 	if !ok {
 		return problem.New(http.StatusNotFound, problem.NotFound, "No [[issuers]] table has this name. Add one, or check the spelling.")
 	}
-	token, err := from.client.Token(r.Context())
+	ctx, cancel := context.WithTimeout(r.Context(), patience)
+	defer cancel()
+	token, err := from.client.Token(ctx)
 	if err != nil {
 		e := problem.New(http.StatusBadGateway, problem.IssuerFailed, "%s gave no token: %v", from.settings.Name, err)
 		if refusal, ok := errors.AsType[*hashback.Error](err); ok {
 			e.RetryAfter = refusal.RetryAfter
 		}
+		e.Cause = Cause(err)
 		return e
 	}
 	c.Response().Header().Set("Cache-Control", "no-store")
 	return c.JSONBlob(http.StatusOK, token.Reply)
+}
+
+// Cause returns what a log may say of a failed exchange. An issuer's own words
+// are left out, since they could echo the header.
+func Cause(err error) error {
+	if refusal, ok := errors.AsType[*hashback.Error](err); ok {
+		return fmt.Errorf("the issuer answered %d %.30s", refusal.Status, refusal.Code)
+	}
+	return err
 }
 
 // Listen opens broker.listen. A Unix socket is for its owner and group alone.

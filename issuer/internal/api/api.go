@@ -55,6 +55,7 @@ func (a *API) SetPartners(from *settings.Issuer) error {
 	cfg := a.cfg.Verifier
 	cfg.Partners = from.Verifier.Partners
 	cfg.Fetcher, cfg.Replay, cfg.Peer, cfg.Clock = a.Fetcher, a.Replay, a.Edge.Peer, a.Clock
+	cfg.Gate = a.Edge.Gate
 	verifier, err := hashback.NewVerifier(cfg)
 	if err != nil {
 		return err

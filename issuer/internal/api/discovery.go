@@ -9,5 +9,5 @@ import (
 func (a *API) discoveryRoutes() {
 	a.GET("/.well-known/jwks.json", func(c echo.Context) error {
 		return c.JSONBlob(http.StatusOK, a.Tokens.JWKS())
-	})
+	}, a.Edge.Limited)
 }

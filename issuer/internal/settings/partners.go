@@ -1,7 +1,10 @@
 package settings
 
 import (
+	"encoding/base64"
+	"encoding/hex"
 	"strconv"
+	"strings"
 
 	"github.com/hashback/hashback/internal/config"
 	"github.com/hashback/hashback/pkg/hashback"
@@ -9,8 +12,10 @@ import (
 
 // Partner is one [[partners]] table.
 type Partner struct {
-	Name string   `toml:"name"`
-	URLs []string `toml:"urls"`
+	Name     string   `toml:"name"`
+	URLs     []string `toml:"urls"`
+	Networks []string `toml:"networks"`
+	Pins     []string `toml:"pins"`
 }
 
 func (s *Issuer) checkPartners(c *config.Checker) {
@@ -32,6 +37,26 @@ func (s *Issuer) checkPartners(c *config.Checker) {
 			}
 			owners[r.String()] = i
 		}
-		s.Verifier.Partners = append(s.Verifier.Partners, hashback.Partner{Name: p.Name, URLs: p.URLs})
+		s.Verifier.Partners = append(s.Verifier.Partners, hashback.Partner{
+			Name: p.Name, URLs: p.URLs, Networks: c.Networks(key+".networks", p.Networks), Pins: pins(c, key+".pins", p.Pins),
+		})
 	}
+}
+
+// pins reads SHA-256 hashes in base64, also as curl writes them, or in hex.
+func pins(c *config.Checker, key string, texts []string) (all [][32]byte) {
+	for i, text := range texts {
+		text = strings.TrimSpace(text)
+		pin, err := hex.DecodeString(strings.ReplaceAll(text, ":", ""))
+		if err != nil {
+			pin, err = base64.StdEncoding.DecodeString(strings.TrimPrefix(text, "sha256//"))
+		}
+		if err != nil || len(pin) != 32 {
+			c.Fault(key+"."+strconv.Itoa(i), "is not a SHA-256 hash in base64 or hex; make one with: openssl x509 -in cert.pem "+
+				"-pubkey -noout | openssl pkey -pubin -outform der | openssl dgst -sha256 -binary | openssl base64")
+			continue
+		}
+		all = append(all, [32]byte(pin))
+	}
+	return all
 }

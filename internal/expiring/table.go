@@ -1,0 +1,64 @@
+// Package expiring keeps short-lived state, each kind in a table of fixed size.
+package expiring
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// ErrFull is the error of a table that may not evict and has no room.
+var ErrFull = errors.New("a table of short-lived state is full")
+
+// A Spec describes a table.
+type Spec struct {
+	Name string
+	Size int
+	// Evict lets a full table drop its oldest entry. Otherwise it refuses new ones.
+	Evict bool
+}
+
+// A Table maps keys to values that expire. The empty value means "absent".
+// Entries of one table should have about the same lifetime.
+type Table interface {
+	Get(ctx context.Context, key string) (string, error)
+	// Swap stores next for ttl if the value is old, atomically, and returns the
+	// value that it found. So it has succeeded if that is old.
+	Swap(ctx context.Context, key, old, next string, ttl time.Duration) (found string, err error)
+}
+
+// Tables makes the tables of one back end.
+type Tables func(Spec) Table
+
+// Add stores a value unless the key is taken, and reports whether it did.
+func Add(ctx context.Context, t Table, key, value string, ttl time.Duration) (bool, error) {
+	found, err := t.Swap(ctx, key, "", value, ttl)
+	return err == nil && found == "", err
+}
+
+// Take removes and returns a value. Of many at once, only one gets it.
+func Take(ctx context.Context, t Table, key string) (taken string, err error) {
+	err = Update(ctx, t, key, func(old string) (string, time.Duration) {
+		taken = old
+		return "", 0
+	})
+	if err != nil {
+		return "", err
+	}
+	return taken, nil
+}
+
+// Update replaces a value with what change makes of it, atomically. change may
+// run several times, and its last call is the one that counts.
+func Update(ctx context.Context, t Table, key string, change func(old string) (next string, ttl time.Duration)) error {
+	old := "" // A guess: Swap returns the truth if it is wrong.
+	for range 100 {
+		next, ttl := change(old)
+		found, err := t.Swap(ctx, key, old, next, ttl)
+		if err != nil || found == old {
+			return err
+		}
+		old = found
+	}
+	return errors.New("a key of short-lived state is too contended")
+}
