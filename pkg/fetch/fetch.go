@@ -153,7 +153,8 @@ func (c *Client) Get(ctx context.Context, req Request) (*Response, error) {
 	if resp != nil && resp.Status != http.StatusOK {
 		return nil, statusError(to.host, resp)
 	}
-	if err != nil {
+	// Hanging up can prompt a stalled server to end its body, too late.
+	if err = cmp.Or(ctx.Err(), err); err != nil {
 		return nil, c.explain(ctx, to.host, err)
 	}
 	return resp, nil
