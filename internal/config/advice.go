@@ -94,8 +94,6 @@ func syntaxAdvice(shape reflect.Type, err *toml.DecodeError, line string) string
 	message := strings.TrimPrefix(err.Error(), "toml: ")
 	key := strings.Join(err.Key(), ".")
 	switch {
-	case strings.Contains(message, "; "):
-		return message // One of our own types has given advice.
 	case !utf8.ValidString(line):
 		return "this line is not UTF-8; save the file as UTF-8"
 	case strings.ContainsAny(line, "“”‘’"):

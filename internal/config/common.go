@@ -67,7 +67,7 @@ func Defaults() Common {
 	return Common{
 		Listen:  ":8443",
 		DataDir: "data",
-		Fetch:   Fetch{Timeout: Duration{3 * time.Second}, AllowPorts: []int{443}},
+		Fetch:   Fetch{Timeout: Duration{Duration: 3 * time.Second}, AllowPorts: []int{443}},
 		Limits:  Limits{ClientRate: 50, ClientFailures: 30, TargetRate: 20, TargetFailures: 120, MaxCallbacks: 1024, MaxConnections: 8192},
 		TLS:     TLS{ACMEDirectory: acme.LetsEncryptURL},
 	}
@@ -128,7 +128,7 @@ func (s *Common) Plain() bool { return !s.TLS.ACME && s.TLS.CertFile == "" }
 
 func (s *Common) checkFetch(c *Checker) {
 	f := &s.Fetch
-	Within(c, "fetch.timeout", f.Timeout.Duration, 10*time.Millisecond, time.Minute)
+	c.Duration("fetch.timeout", f.Timeout, 10*time.Millisecond, time.Minute)
 	s.FetchConfig = fetch.Config{
 		Timeout:       f.Timeout.Duration,
 		AllowNetworks: c.Networks("fetch.allow_networks", f.AllowNetworks),

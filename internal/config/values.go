@@ -18,17 +18,27 @@ import (
 )
 
 // A Duration is written as "3s" or "1h30m". An empty one is zero.
-type Duration struct{ time.Duration }
+type Duration struct {
+	time.Duration
+	unread string // text that is no duration, kept for Checker.Duration, which knows its line
+}
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (d *Duration) UnmarshalText(text []byte) (err error) {
-	if d.Duration = 0; len(text) == 0 {
-		return nil
-	}
-	if d.Duration, err = time.ParseDuration(string(text)); err != nil {
-		return fmt.Errorf(`%q is not a duration; give a number and a unit (ms, s, m or h), such as "10s" or "720h"`, text)
+func (d *Duration) UnmarshalText(text []byte) error {
+	*d = Duration{unread: string(text)}
+	if parsed, err := time.ParseDuration(d.unread); err == nil {
+		*d = Duration{Duration: parsed}
 	}
 	return nil
+}
+
+// Duration checks that d was readable, and lies from low to high.
+func (c *Checker) Duration(key string, d Duration, low, high time.Duration) {
+	if d.unread != "" {
+		c.Fault(key, `%q is not a duration; give a number and a unit (ms, s, m or h), such as "10s" or "720h"`, d.unread)
+	} else {
+		Within(c, key, d.Duration, low, high)
+	}
 }
 
 // Networks reads a list of CIDRs or single addresses.

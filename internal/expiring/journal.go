@@ -48,6 +48,9 @@ func OpenJournal(path string, size int, clock func() time.Time) (j *Journal, err
 		_ = j.now.Close()
 		return nil, err
 	}
+	if j.other.last > j.now.last {
+		j.now, j.other = j.other, j.now
+	}
 	return j, nil
 }
 

@@ -53,13 +53,13 @@ func Load(src config.Source) (*Issuer, error) {
 func (s *Issuer) Check(c *config.Checker) {
 	s.Common.Check(c)
 	s.checkHashBack(c)
-	config.Within(c, "token.lifetime", s.Token.Lifetime.Duration, time.Second, longestLifetime)
+	c.Duration("token.lifetime", s.Token.Lifetime, time.Second, longestLifetime)
 	s.checkPartners(c)
 }
 
 func (s *Issuer) checkHashBack(c *config.Checker) {
 	h := &s.HashBack
-	config.Within(c, "hashback.clock_skew", h.ClockSkew.Duration, time.Second, time.Hour)
+	c.Duration("hashback.clock_skew", h.ClockSkew, time.Second, time.Hour)
 	config.Within(c, "hashback.min_rounds", h.MinRounds, 1, 100_000)
 	config.Within(c, "hashback.max_rounds", h.MaxRounds, h.MinRounds, 100_000)
 	s.Verifier = hashback.VerifierConfig{

@@ -1,0 +1,153 @@
+package limit
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/hashback/hashback/internal/expiring"
+	"github.com/hashback/hashback/internal/problem"
+	. "github.com/hashback/hashback/internal/testenv"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+var (
+	ip       = netip.MustParseAddr
+	notFound = problem.New(400, hashback.CodeFetchStatus, "404")
+)
+
+func nth(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}) }
+
+// allowed counts how many of 1,000 tries pass.
+func allowed(try func(i int) error) (n int) {
+	for i := range 1000 {
+		if try(i) == nil {
+			n++
+		}
+	}
+	return n
+}
+
+func TestRateCountsAnIPv6NetworkAsOneClient(t *testing.T) {
+	clock := NewClock()
+	r := NewRate(50, clock.Now)
+	hop := func(i int) error { return r.Allow(ip(fmt.Sprintf("2001:db8:0:1%02x::%x", i%256, i))) }
+	if n := allowed(hop); n != 100 {
+		t.Errorf("a full bucket allowed %d", n)
+	}
+	Check(t, r.Allow(ip("2001:db8:0:200::1")))
+	clock.Advance(time.Second)
+	if n := allowed(hop); n != 50 {
+		t.Errorf("a second later it allowed %d", n)
+	}
+}
+
+func TestFailuresRefillAndCarryDebt(t *testing.T) {
+	clock := NewClock()
+	f := NewFailures(expiring.Memory(clock.Now), 30, clock.Now)
+	fail := func(int) error {
+		err := f.Allow(t.Context(), nth(1))
+		if err == nil {
+			f.Count(ip("::ffff:10.0.0.1"))
+		}
+		return err
+	}
+	if n := allowed(fail); n != 30 || problem.From(fail(0)).RetryAfter != 2*time.Second {
+		t.Errorf("%d failures, then %+v", n, fail(0))
+	}
+	Check(t, f.Allow(t.Context(), nth(2)))
+	if clock.Advance(10 * time.Second); allowed(fail) != 5 {
+		t.Error("ten seconds did not earn five failures")
+	}
+	for range 1000 {
+		f.Count(nth(1))
+	}
+	if wait := problem.From(fail(0)).RetryAfter; wait != time.Minute {
+		t.Errorf("the debt is %v", wait)
+	}
+}
+
+func TestSpentTargetDoesNotLockOutItsOwner(t *testing.T) {
+	clock := NewClock()
+	tables := expiring.Memory(clock.Now)
+	clients := NewFailures(tables, 30, clock.Now)
+	g := NewGate(tables, 120, clients)
+	call := func(client int, outcome error) error {
+		pass, err := g.Enter(t.Context(), hashback.Callback{Client: nth(client), Host: fmt.Sprintf("h%d.carol.example", client), Partner: true})
+		if err == nil {
+			if pass.Leave(outcome); outcome != nil {
+				clients.Count(nth(client))
+			}
+		}
+		return err
+	}
+	flood := func(i int) error { return call(100+i%40, notFound) }
+	Check(t, call(1, nil))
+	Check(t, call(4, TooMany(time.Second, "our own limit")))
+	clock.Advance(23 * time.Hour)
+	if n := allowed(flood); n != 120 {
+		t.Errorf("%d forgeries got a callback", n)
+	}
+	if n := allowed(func(int) error { return call(1, nil) }); n != 1000 {
+		t.Errorf("a proven client got %d callbacks", n)
+	}
+	if Check(t, call(2, nil)); call(3, nil) == nil {
+		t.Error("two new clients got through in one second")
+	}
+	clock.Advance(time.Second)
+	allowed(flood)
+	Check(t, call(3, nil))
+	clock.Advance(25 * time.Hour)
+	if allowed(func(i int) error { return call(1000+i, notFound) }); call(1, nil) == nil {
+		t.Error("a proof lasted more than a day")
+	}
+}
+
+func TestOpenModeIsAlsoCountedByAddress(t *testing.T) {
+	clock := NewClock()
+	tables := expiring.Memory(clock.Now)
+	g := NewGate(tables, 120, NewFailures(tables, 30, clock.Now))
+	n := allowed(func(i int) error {
+		pass := Must(g.Enter(t.Context(), hashback.Callback{Client: nth(i), Host: fmt.Sprintf("site%d.example", i)}))
+		err := pass.Admit(ip("192.0.2.1"))
+		pass.Leave(notFound)
+		return err
+	})
+	if n != 121 { // The budget, and the one a second.
+		t.Errorf("%d callbacks reached one address", n)
+	}
+}
+
+// Run it with -benchtime 1x.
+func BenchmarkMillionClients(b *testing.B) {
+	heap := func() float64 {
+		var m runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&m)
+		return float64(m.HeapAlloc) / (1 << 20)
+	}
+	for b.Loop() {
+		tables := expiring.Memory(time.Now)
+		r, f := NewRate(50, time.Now), NewFailures(tables, 30, time.Now)
+		g := NewGate(tables, 120, f)
+		var early float64
+		for i := range 1_000_000 {
+			if i == 200_000 {
+				early = heap()
+			}
+			Check(b, r.Allow(nth(i)))
+			f.Count(nth(i))
+			Must(g.Enter(context.Background(), hashback.Callback{Client: nth(i), Host: fmt.Sprintf("s%d.example", i/2)})).Leave([]error{nil, notFound}[i%2])
+		}
+		late := heap()
+		runtime.KeepAlive([]any{r, g})
+		b.ReportMetric(early, "MiB@200k")
+		b.ReportMetric(late, "MiB@1M")
+		if late > early*1.25 {
+			b.Errorf("the heap grew from %.1f to %.1f MiB", early, late)
+		}
+	}
+}
