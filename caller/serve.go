@@ -54,12 +54,12 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 	if err := tokens.SetIssuers(cfg.Issuers); err != nil {
 		return err
 	}
-	app := serve.App{Handler: router, Reload: func() (*config.Common, error) {
+	app := serve.App{Handler: router, Reload: func() (*config.Common, []string, error) {
 		next, err := load()
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		return &next.Common, tokens.SetIssuers(next.Issuers)
+		return &next.Common, config.Changed(cfg, next), tokens.SetIssuers(next.Issuers)
 	}}
 	if cfg.Broker.Listen != "" {
 		l, err := broker.Listen(cfg.Broker.Listen)

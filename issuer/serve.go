@@ -56,11 +56,11 @@ func run(ctx context.Context, load func() (*settings.Issuer, error)) error {
 	if err != nil {
 		return err
 	}
-	return deps.Edge.Run(ctx, serve.App{Handler: handler, ExtraNames: cfg.HashBack.ExtraHosts, Reload: func() (*config.Common, error) {
+	return deps.Edge.Run(ctx, serve.App{Handler: handler, ExtraNames: cfg.HashBack.ExtraHosts, Reload: func() (*config.Common, []string, error) {
 		next, err := load()
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		return &next.Common, handler.SetPartners(next)
+		return &next.Common, config.Changed(cfg, next), handler.SetPartners(next)
 	}})
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"encoding"
 	"fmt"
 	"reflect"
@@ -43,7 +44,7 @@ func splitKey(key string) (table, name string) {
 func suggest(shape reflect.Type, unknown string) string {
 	table, name := splitKey(strings.ToLower(unknown))
 	var siblings []string
-	closest, elsewhere, least := "", "", max(2, len(name)/3)+1
+	closest, elsewhere, inline, least := "", "", "", max(2, len(name)/3)+1
 	walk(shape, "", func(key string, _ reflect.Type) {
 		t, n := splitKey(key)
 		if t == table {
@@ -56,13 +57,15 @@ func suggest(shape reflect.Type, unknown string) string {
 			if t == "" {
 				elsewhere = "it belongs at the top of the file, above the first [table]"
 			}
+		} else if table == "" && distance(n, name) == 1 {
+			inline = n // The decoder does not say which inline table a key is in.
 		}
 	})
 	switch {
 	case elsewhere != "" && least > 1:
 		return elsewhere
-	case closest != "":
-		return fmt.Sprintf("did you mean %q?", closest)
+	case closest != "" || inline != "":
+		return fmt.Sprintf("did you mean %q?", cmp.Or(closest, inline))
 	case len(siblings) == 0:
 		return "remove it"
 	}

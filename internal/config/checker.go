@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
@@ -40,7 +41,10 @@ func Within[T int | time.Duration](c *Checker, key string, value, low, high T) {
 }
 
 // Path makes a path, if there is one, relative to the file.
-func (c *Checker) Path(path *string) {
+func (c *Checker) Path(key string, path *string) {
+	if strings.ContainsFunc(*path, unicode.IsControl) {
+		c.Fault(key, `has a tab, newline or other control character; write a Windows path in single quotes, as 'C:\temp\new'`)
+	}
 	if *path != "" && !filepath.IsAbs(*path) {
 		*path = filepath.Join(c.Dir, *path)
 	}

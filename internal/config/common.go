@@ -81,14 +81,16 @@ func (s *Common) Check(c *Checker) {
 		s.PublicName = c.Origin("public_url", &s.PublicURL)
 	}
 	c.Address("listen", s.Listen)
-	if s.AdminListen != "" {
+	if s.AdminListen == s.Listen {
+		c.Fault("admin_listen", "is the same as listen; give it a port of its own")
+	} else if s.AdminListen != "" {
 		c.Address("admin_listen", s.AdminListen)
 	}
 	s.Proxies = c.Networks("trusted_proxies", s.TrustedProxies)
 	if slices.ContainsFunc(s.Proxies, func(p netip.Prefix) bool { return p.Bits() == 0 }) {
 		c.Fault("trusted_proxies", "would let anyone choose their own address; list only your proxies' networks")
 	}
-	if c.Path(&s.DataDir); s.DataDir == "" {
+	if c.Path("data_dir", &s.DataDir); s.DataDir == "" {
 		c.Fault("data_dir", "cannot be empty; name a folder")
 	}
 	s.checkTLS(c)
@@ -104,8 +106,8 @@ func (s *Common) Check(c *Checker) {
 
 func (s *Common) checkTLS(c *Checker) {
 	t := &s.TLS
-	c.Path(&t.CertFile)
-	c.Path(&t.KeyFile)
+	c.Path("tls.cert_file", &t.CertFile)
+	c.Path("tls.key_file", &t.KeyFile)
 	switch files := t.CertFile != "" || t.KeyFile != ""; {
 	case t.ACME && files:
 		c.Fault("tls.acme", "cannot go with cert_file and key_file; remove one or the other")
@@ -137,7 +139,7 @@ func (s *Common) checkFetch(c *Checker) {
 		MaxInFlight:   s.Limits.MaxCallbacks,
 	}
 	var err error
-	c.Path(&f.CAFile)
+	c.Path("fetch.ca_file", &f.CAFile)
 	if s.FetchConfig.RootCAs, err = Roots(f.CAFile); err != nil {
 		c.Fault("fetch.ca_file", "%v", err)
 	}

@@ -50,6 +50,9 @@ func Load(src Source, into interface{ Check(*Checker) }) error {
 	if err != nil {
 		return explain(src, reflect.TypeOf(into).Elem(), err)
 	}
+	if err := checkCase(src); err != nil {
+		return err
+	}
 	c := &Checker{Source: src, fromEnv: map[string]string{}}
 	c.override(reflect.ValueOf(into).Elem(), "")
 	if len(c.faults) == 0 {

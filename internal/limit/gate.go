@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
+	"time"
 
 	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/problem"
@@ -14,15 +15,28 @@ import (
 
 // gate applies target_failures. Partners have tables of their own, so that
 // nothing done in open mode can evict or spend what is theirs.
-type gate struct{ partners, strangers *Shield }
+type gate struct {
+	partners, strangers *Shield
+	// room is how many of a partner site's callbacks in flight may be for clients
+	// that have never succeeded there. The rest are kept for those that have.
+	room int
 
-// NewGate returns the limit on failed callbacks to one site.
-func NewGate(tables expiring.Tables, perMinute int, clients *Failures) hashback.Gate {
-	return gate{NewShield("partner", tables, perMinute, clients), NewShield("stranger", tables, perMinute, clients)}
+	mu       sync.Mutex
+	unproven map[string]int // by site
 }
 
-func (g gate) Enter(ctx context.Context, cb hashback.Callback) (hashback.Pass, error) {
-	p := &pass{ctx: ctx, cb: cb, shield: g.strangers}
+// NewGate returns the limit on failed callbacks to one site. maxCallbacks is
+// the fetcher's MaxInFlight.
+func NewGate(tables expiring.Tables, perMinute, maxCallbacks int, clients *Failures) hashback.Gate {
+	share := maxCallbacks / 8
+	return &gate{
+		partners: NewShield("partner", tables, perMinute, clients), strangers: NewShield("stranger", tables, perMinute, clients),
+		room: max(share-max(share/16, 1), 1), unproven: map[string]int{},
+	}
+}
+
+func (g *gate) Enter(ctx context.Context, cb hashback.Callback) (hashback.Pass, error) {
+	p := &pass{ctx: ctx, cb: cb, gate: g, shield: g.strangers}
 	if cb.Partner {
 		p.shield = g.partners
 	}
@@ -31,12 +45,34 @@ func (g gate) Enter(ctx context.Context, cb hashback.Callback) (hashback.Pass, e
 	if p.site, err = p.shield.Enter(ctx, cb.Client, site, site); err != nil {
 		return nil, err
 	}
+	if !p.crowd(1) {
+		p.site.Void()
+		return nil, TooMany(time.Second, "Too many callbacks to %s are under way. Check that it answers quickly, and try again.", site)
+	}
 	return p, nil
+}
+
+// crowd counts an unproven client's callback to a partner in or out, if there is room.
+func (p *pass) crowd(step int) bool {
+	if !p.cb.Partner || p.site.proof != "" {
+		return true
+	}
+	g, site := p.gate, p.site.target
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.unproven[site]+step > g.room {
+		return false
+	}
+	if g.unproven[site] += step; g.unproven[site] == 0 {
+		delete(g.unproven, site)
+	}
+	return true
 }
 
 type pass struct {
 	ctx    context.Context
 	cb     hashback.Callback
+	gate   *gate
 	shield *Shield
 	site   Try
 
@@ -80,6 +116,7 @@ func (p *pass) Leave(err error) {
 		}
 	}
 	end(p.site)
+	p.crowd(-1)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.left = true

@@ -74,7 +74,7 @@ func TestSpentTargetDoesNotLockOutItsOwner(t *testing.T) {
 	clock := NewClock()
 	tables := expiring.Memory(clock.Now)
 	clients := NewFailures(tables, 30, clock.Now)
-	g := NewGate(tables, 120, clients)
+	g := NewGate(tables, 120, 1024, clients)
 	call := func(client int, outcome error) error {
 		pass, err := g.Enter(t.Context(), hashback.Callback{Client: nth(client), Host: fmt.Sprintf("h%d.carol.example", client), Partner: true})
 		if err == nil {
@@ -106,10 +106,24 @@ func TestSpentTargetDoesNotLockOutItsOwner(t *testing.T) {
 	}
 }
 
+func TestStalledForgeriesLeaveRoomForAProvenClient(t *testing.T) {
+	clock := NewClock()
+	tables := expiring.Memory(clock.Now)
+	g := NewGate(tables, 120, 64, NewFailures(tables, 30, clock.Now)) // A site's share is 8.
+	enter := func(client int) (hashback.Pass, error) {
+		return g.Enter(t.Context(), hashback.Callback{Client: nth(client), Host: "carol.example", Partner: true})
+	}
+	Must(enter(0)).Leave(nil)
+	if n := allowed(func(i int) error { _, err := enter(1 + i); return err }); n != 7 {
+		t.Errorf("forgeries hold %d places", n)
+	}
+	Must(enter(0)).Leave(nil)
+}
+
 func TestOpenModeIsAlsoCountedByAddress(t *testing.T) {
 	clock := NewClock()
 	tables := expiring.Memory(clock.Now)
-	g := NewGate(tables, 120, NewFailures(tables, 30, clock.Now))
+	g := NewGate(tables, 120, 1024, NewFailures(tables, 30, clock.Now))
 	n := allowed(func(i int) error {
 		pass := Must(g.Enter(t.Context(), hashback.Callback{Client: nth(i), Host: fmt.Sprintf("site%d.example", i)}))
 		err := pass.Admit(ip("192.0.2.1"))
@@ -132,7 +146,7 @@ func BenchmarkMillionClients(b *testing.B) {
 	for b.Loop() {
 		tables := expiring.Memory(time.Now)
 		r, f := NewRate(50, time.Now), NewFailures(tables, 30, time.Now)
-		g := NewGate(tables, 120, f)
+		g := NewGate(tables, 120, 1024, f)
 		var early float64
 		for i := range 1_000_000 {
 			if i == 200_000 {

@@ -62,7 +62,7 @@ func (s *Shield) Enter(ctx context.Context, addr netip.Addr, target, what string
 	if err != nil || wait == 0 {
 		return t, err
 	}
-	return t, TooMany(wait, "Too many attempts for %s have failed in the last minute, perhaps not yours. "+
+	return t, TooMany(wait, "Too many attempts for %s are under way or have failed in the last minute, perhaps not yours. "+
 		"Wait for Retry-After, and try again.", what)
 }
 

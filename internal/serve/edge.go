@@ -42,7 +42,7 @@ func NewEdge(cfg *config.Common, log *slog.Logger, tables expiring.Tables, clock
 		Rate:     limit.NewRate(cfg.Limits.ClientRate, clock),
 		Failures: limit.NewFailures(tables, cfg.Limits.ClientFailures, clock),
 	}
-	e.Gate = timedGate{limit.NewGate(tables, cfg.Limits.TargetFailures, e.Failures), e.metrics}
+	e.Gate = timedGate{limit.NewGate(tables, cfg.Limits.TargetFailures, cfg.Limits.MaxCallbacks, e.Failures), e.metrics}
 	signal.Notify(e.hangups, syscall.SIGHUP)
 	return e
 }

@@ -2,6 +2,7 @@ package serve
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/hashback/hashback/internal/config"
@@ -9,7 +10,7 @@ import (
 
 // watch reloads the configuration on SIGHUP, and the certificate when its files
 // change, until ctx ends.
-func (e *Edge) watch(ctx context.Context, cert certificate, reload func() (*config.Common, error)) {
+func (e *Edge) watch(ctx context.Context, cert certificate, reload func() (*config.Common, []string, error)) {
 	files, lastFault := e.cfg.TLS, ""
 	tick := time.NewTicker(2 * time.Second)
 	defer tick.Stop()
@@ -26,15 +27,20 @@ func (e *Edge) watch(ctx context.Context, cert certificate, reload func() (*conf
 				e.Log.Warn("the old certificate stays", "cause", lastFault)
 			}
 		case <-e.hangups:
-			next, err := reload()
-			if err == nil && next.TLS.CertFile != "" {
-				files = next.TLS
+			next, changed, err := reload()
+			applied := []string{"partners", "issuers"}
+			if err == nil && files.CertFile != "" && next.TLS.CertFile != "" {
+				files, applied = next.TLS, append(applied, "tls.cert_file", "tls.key_file")
 				err = cert.refresh(files)
 			}
-			if err != nil {
+			changed = slices.DeleteFunc(changed, func(key string) bool { return slices.Contains(applied, key) })
+			switch {
+			case err != nil:
 				e.Log.Error("reload failed; the old configuration stays", "cause", err.Error())
-			} else {
-				e.Log.Info("reloaded", "note", "keys other than partners, issuers and certificate files need a restart")
+			case len(changed) > 0:
+				e.Log.Warn("reloaded", "needs_restart", changed)
+			default:
+				e.Log.Info("reloaded")
 			}
 		}
 	}

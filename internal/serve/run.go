@@ -24,7 +24,8 @@ type App struct {
 	// ExtraNames are the names, besides public_url's, that ACME may certify.
 	ExtraNames []string
 	// Reload reads the configuration again and, if it is good, puts it in force.
-	Reload func() (*config.Common, error)
+	// It returns the keys that differ from those that the server started with.
+	Reload func() (next *config.Common, changed []string, err error)
 }
 
 // Run serves app until ctx ends, then lets requests under way finish.

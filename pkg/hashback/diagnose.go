@@ -36,6 +36,9 @@ func diagnose(c *received, got [32]byte) string {
 	if got == sha256.Sum256(c.json) || bytes.Equal(got[:], unsalted) {
 		return "The published hash was made with no salt."
 	}
+	if got == sha256.Sum256(slices.Concat(c.json, c.recipe.salt)) {
+		return "The published hash has the salt after the claim."
+	}
 	for _, other := range recipes {
 		if other != c.recipe && got == other.hash(c.json, rounds) {
 			name := string(other.draft)

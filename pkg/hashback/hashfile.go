@@ -3,7 +3,6 @@ package hashback
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/hex"
 	"net/http"
 	"regexp"
 	"strings"
@@ -15,7 +14,8 @@ var (
 	utf8BOM = []byte{0xef, 0xbb, 0xbf}
 
 	mediaType = regexp.MustCompile(`^[a-z0-9.+-]{1,30}/[a-z0-9.+-]{1,50}$`)
-	hexDigits = regexp.MustCompile(`^(0x)?[0-9a-fA-F]{64}(\s+\S*)?$`) // sha256sum adds the file's name.
+	// openssl dgst adds a label, sha256sum the file's name, and .NET dashes.
+	hexDigits = regexp.MustCompile(`^(\S+= ?|0x)?([0-9a-fA-F]{2}[-:]?){32}(\s+\S*)?$`)
 )
 
 // readHashFile returns the hash in a file, and each way in which the file
@@ -87,7 +87,6 @@ func contentType(header http.Header) string {
 // describeFile says what a file that is no hash looks like, without quoting it.
 func describeFile(header http.Header, text string) string {
 	decoded, _ := base64.StdEncoding.DecodeString(text)
-	_, hexErr := hex.DecodeString(strings.TrimSpace(string(decoded)))
 	switch {
 	case text == "":
 		return "The hash file is empty. Finish writing it before you send the request."
@@ -95,8 +94,10 @@ func describeFile(header http.Header, text string) string {
 		return htmlAdvice
 	case hexDigits.MatchString(text):
 		return "The hash file holds hex, not base64."
-	case len(decoded) >= 64 && hexErr == nil:
+	case hexDigits.Match(bytes.TrimSpace(decoded)):
 		return "The hash file holds base64 of hex. Encode the 32 raw bytes, not their hex digits."
+	case len(decoded) == 48, len(decoded) == 64:
+		return "The hash file holds more than 32 bytes in base64. Use SHA-256, and ask PBKDF2 for 32 bytes."
 	case strings.HasPrefix(text, "b'"), strings.HasPrefix(text, `b"`):
 		return "The hash is wrapped in b'...', as Python prints bytes. Call .decode() on it."
 	case text[0] == '"', text[0] == '\'':

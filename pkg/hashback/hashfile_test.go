@@ -93,6 +93,10 @@ func TestBadHashFilesAreNamedAndNeverQuoted(t *testing.T) {
 		{"holds hex", "text/plain", asHex},
 		{"holds hex", "text/plain", func(h string) string { return asHex(h) + "  -\n" }},
 		{"base64 of hex", "text/plain", func(h string) string { return b64([]byte(asHex(h))) }},
+		{"holds hex", "text/plain", func(h string) string { return "SHA2-256(stdin)= " + asHex(h) }},
+		{"base64 of hex", "text/plain", func(h string) string { return b64([]byte(asHex(h) + "  -\n")) }},
+		{"Use SHA-256", "text/plain", func(string) string { return b64(make([]byte, 64)) }},
+		{"HTML", "text/plain", wrap("\ufeff<html>"+strings.Repeat(" ", 5000), "")},
 		{"quotes", "application/json", wrap(`"`, `"`)},
 		{"Python", "text/plain", wrap("b'", "'")},
 	} {

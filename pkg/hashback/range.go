@@ -3,6 +3,7 @@ package hashback
 import (
 	"crypto/rand"
 	"fmt"
+	"regexp"
 	"strings"
 )
 
@@ -14,6 +15,8 @@ type Range struct {
 	suffix string // ".txt" after "*.txt"
 	star   bool   // written with a final "*"
 }
+
+var brokenScheme = regexp.MustCompile(`^([A-Za-z]+:?/)?/+|^[A-Za-z]+:/`)
 
 // ParseRange reads a range. It may end in "*", or in "*.txt" to allow only such
 // names, and its host may be in any case and either IDN form. An error says how
@@ -29,15 +32,17 @@ func ParseRange(s string) (Range, error) {
 	fail := func(format string, args ...any) (Range, error) {
 		return Range{}, fmt.Errorf("%q %s", s, fmt.Sprintf(format, args...))
 	}
-	scheme, rest, ok := strings.Cut(text, "://")
-	if !ok {
-		rest = text
+	if len(text) < 8 || !strings.EqualFold(text[:8], "https://") {
+		mended := "https://" + brokenScheme.ReplaceAllString(text, "")
+		for _, end := range []string{"", "/"} {
+			if _, err := ParseRange(mended + end); err == nil {
+				return fail("must start with https://; write %q", mended+end)
+			}
+		}
+		return fail("must be an https URL of a folder, such as %q", "https://caller.example/hashback/")
 	}
-	if !strings.EqualFold(scheme, "https") {
-		return fail("must start with https://; write %q", "https://"+rest)
-	}
-	if strings.Contains(text, "*") {
-		return fail("has a wildcard that is not a final * or *.txt; list each folder in full")
+	if strings.ContainsAny(text, "*{<") {
+		return fail("has a wildcard or placeholder that is not a final * or *.txt; end it where the name begins, and list each folder in full")
 	}
 	loc, err := parseLocation(text, parseAuthority)
 	switch {
@@ -51,6 +56,8 @@ func ParseRange(s string) (Range, error) {
 		return fail("has a value after the =; write %q", loc.prefix())
 	case strings.HasSuffix(loc.name, ".txt"):
 		return fail("is a file; name its folder, with the final slash")
+	case strings.Contains(loc.name, "."):
+		return fail("looks like a script; write %q, or %q if it is a folder", loc.prefix()+loc.name+"?id=", loc.prefix()+loc.name+"/")
 	case loc.name != "":
 		return fail("lacks the final slash; write %q", loc.prefix()+loc.name+"/")
 	}

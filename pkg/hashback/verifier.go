@@ -109,7 +109,7 @@ func (v *Verifier) callBack(ctx context.Context, a *attempt) (err error) {
 	}
 	resp, err := v.cfg.Fetcher.Get(ctx, req)
 	if e, ok := errors.AsType[*fetch.Error](err); ok && e.Code == fetch.CodeBadBody {
-		if isHTML(e.Response.Header, string(e.Response.Body)) {
+		if text, _ := decodeText(e.Response.Body); isHTML(e.Response.Header, text) {
 			return refuse(CodeBadHashFile, "%s %s", htmlAdvice, e.Detail)
 		}
 		return refuse(CodeBadHashFile, "%s A hash file is 44 characters of base64.", e.Detail)

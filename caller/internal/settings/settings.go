@@ -78,7 +78,7 @@ func (s *Caller) checkBroker(c *config.Checker) {
 	const key = "broker.listen"
 	switch path, unix := strings.CutPrefix(s.Broker.Listen, "unix:"); {
 	case unix && path != "":
-		c.Path(&path)
+		c.Path(key, &path)
 		s.Broker.Listen = "unix:" + path
 	case s.Broker.Listen == "":
 		if len(s.Issuers) > 0 {

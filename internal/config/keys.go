@@ -1,0 +1,63 @@
+package config
+
+import (
+	"bytes"
+	"fmt"
+	"reflect"
+
+	"github.com/pelletier/go-toml/v2/unstable"
+)
+
+// checkCase refuses a key with capitals. The decoder would take it for the
+// lower-case one, and let [[Partners]] silently replace [[partners]].
+func checkCase(src Source) (err error) {
+	var visit func(node *unstable.Node) (names bool)
+	visit = func(node *unstable.Node) (names bool) {
+		if node.Kind == unstable.KeyValue || node.Kind == unstable.Table || node.Kind == unstable.ArrayTable {
+			for it := node.Key(); it.Next(); {
+				key := it.Node()
+				if bytes.ContainsFunc(key.Data, func(r rune) bool { return 'A' <= r && r <= 'Z' }) && err == nil {
+					err = fmt.Errorf("%s:%d: unknown key %q; keys are in lower case, so write %q", src.Name,
+						1+bytes.Count(src.Text[:key.Raw.Offset], []byte("\n")), key.Data, bytes.ToLower(key.Data))
+				}
+				if string(key.Data) == "resolve" {
+					return true // Its keys are host names.
+				}
+			}
+		}
+		for it := node.Children(); it.Next(); {
+			visit(it.Node())
+		}
+		return false
+	}
+	var parser unstable.Parser
+	parser.Reset(src.Text)
+	for inNames := false; parser.NextExpression(); {
+		if node := parser.Expression(); node.Kind != unstable.KeyValue {
+			inNames = visit(node)
+		} else if !inNames {
+			visit(node)
+		}
+	}
+	return err
+}
+
+// Changed lists the keys whose values differ between two loaded configurations
+// of one type. A list of tables counts as one key.
+func Changed(a, b any) (keys []string) {
+	var compare func(a, b reflect.Value, prefix string)
+	compare = func(a, b reflect.Value, prefix string) {
+		for _, field := range reflect.VisibleFields(a.Type()) {
+			name := field.Tag.Get("toml")
+			switch x, y := a.FieldByIndex(field.Index), b.FieldByIndex(field.Index); {
+			case name == "" || name == "-":
+			case isTable(field.Type):
+				compare(x, y, prefix+name+".")
+			case !reflect.DeepEqual(x.Interface(), y.Interface()):
+				keys = append(keys, prefix+name)
+			}
+		}
+	}
+	compare(reflect.ValueOf(a).Elem(), reflect.ValueOf(b).Elem(), "")
+	return keys
+}
