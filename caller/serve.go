@@ -15,7 +15,6 @@ import (
 	"github.com/hashback/hashback/caller/internal/settings"
 	"github.com/hashback/hashback/internal/cli"
 	"github.com/hashback/hashback/internal/config"
-	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
 )
@@ -40,11 +39,15 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 	if err != nil {
 		return err
 	}
-	tables := expiring.Memory(time.Now)
-	edge := serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), tables, time.Now)
-	site := hashes.New(tables)
+	state, err := serve.OpenState(&cfg.Common, time.Now)
+	if err != nil {
+		return err
+	}
+	defer state.Close()
+	edge := serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), state.Tables, time.Now)
+	site := hashes.New(state.Tables)
 	router := edge.Router()
-	edge.Health(router, func(context.Context) error { return nil })
+	edge.Health(router, state.Ready)
 	site.Routes(router, edge)
 
 	tokens := broker.New(edge.LocalRouter(), hashback.ClientConfig{

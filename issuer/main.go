@@ -2,17 +2,19 @@
 package main
 
 import (
+	"context"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hashback/hashback/internal/cli"
 	"github.com/hashback/hashback/issuer/internal/settings"
+	"github.com/hashback/hashback/issuer/internal/store"
 )
 
 func main() {
 	root := &cobra.Command{Use: "issuer", Short: "Check HashBack claims and mint JWTs"}
-	root.AddCommand(serveCommand(), initCommand(), checkConfigCommand())
+	root.AddCommand(serveCommand(), initCommand(), checkConfigCommand(), keysCommand())
 	os.Exit(cli.Main(root))
 }
 
@@ -25,5 +27,21 @@ func configFlags(cmd *cobra.Command) func() (*settings.Issuer, error) {
 			return nil, err
 		}
 		return settings.Load(src)
+	}
+}
+
+// withStore makes a command's RunE of one that needs the database.
+func withStore(load func() (*settings.Issuer, error), run func(context.Context, *settings.Issuer, *store.Store, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		cfg, err := load()
+		if err != nil {
+			return err
+		}
+		db, err := store.Open(cmd.Context(), cfg.State.PostgresURL, cfg.DataDir)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = db.Close() }()
+		return run(cmd.Context(), cfg, db, args)
 	}
 }

@@ -4,13 +4,11 @@ import (
 	"context"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hashback/hashback/internal/config"
-	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/issuer/internal/api"
 	"github.com/hashback/hashback/issuer/internal/settings"
@@ -22,37 +20,32 @@ import (
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "serve", Short: "Run the issuer", Args: cobra.NoArgs}
 	load := configFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return run(cmd.Context(), load) }
+	cmd.RunE = withStore(load, func(ctx context.Context, cfg *settings.Issuer, db *store.Store, _ []string) error {
+		return run(ctx, cfg, db, load)
+	})
 	return cmd
 }
 
-func run(ctx context.Context, load func() (*settings.Issuer, error)) error {
-	cfg, err := load()
-	if err != nil {
+func run(ctx context.Context, cfg *settings.Issuer, db *store.Store, load func() (*settings.Issuer, error)) (err error) {
+	deps := api.Deps{Store: db, Clock: time.Now}
+	if deps.State, err = serve.OpenState(&cfg.Common, time.Now); err != nil {
 		return err
 	}
-	db, err := store.Open(ctx, cfg.DataDir)
-	if err != nil {
+	defer deps.State.Close()
+	deps.Edge = serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), deps.State.Tables, time.Now)
+	if cfg.State.PostgresURL != "" && cfg.State.RedisURL == "" {
+		deps.Edge.Log.Warn("without redis_url, run one node only: a header could be used once on each")
+	}
+	if deps.Tokens, err = token.Open(ctx, db, cfg.PublicURL, cfg.Keys, time.Now); err != nil {
 		return err
 	}
-	defer func() { _ = db.Close() }()
-	journal, err := expiring.OpenJournal(filepath.Join(cfg.DataDir, "spent"), 0, time.Now)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = journal.Close() }()
-	deps := api.Deps{
-		Edge:   serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), expiring.Memory(time.Now), time.Now),
-		Replay: journal,
-		Clock:  time.Now,
-	}
-	if deps.Tokens, err = token.Open(ctx, db, cfg.PublicURL, time.Now); err != nil {
-		return err
-	}
+	watching, stop := context.WithCancel(context.WithoutCancel(ctx)) // Requests under way at shutdown still need it.
+	defer stop()
+	go deps.Tokens.Watch(watching, deps.Edge.Log)
 	if deps.Fetcher, err = fetch.New(cfg.FetchConfig); err != nil {
 		return err
 	}
-	handler, err := api.New(cfg, deps)
+	handler, err := api.New(ctx, cfg, deps)
 	if err != nil {
 		return err
 	}
@@ -61,6 +54,6 @@ func run(ctx context.Context, load func() (*settings.Issuer, error)) error {
 		if err != nil {
 			return nil, nil, err
 		}
-		return &next.Common, config.Changed(cfg, next), handler.SetPartners(next)
+		return &next.Common, config.Changed(cfg, next), handler.SetPartners(ctx, next)
 	}})
 }

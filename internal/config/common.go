@@ -13,6 +13,7 @@ import (
 	"golang.org/x/crypto/acme"
 	"golang.org/x/net/idna"
 
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/pkg/fetch"
 )
 
@@ -26,6 +27,7 @@ type Common struct {
 	TLS            TLS      `toml:"tls"`
 	Fetch          Fetch    `toml:"fetch"`
 	Limits         Limits   `toml:"limits"`
+	State          State    `toml:"state"`
 
 	// PublicName is the host of PublicURL, in Unicode and without its port.
 	PublicName  string         `toml:"-"`
@@ -62,6 +64,13 @@ type Limits struct {
 	MaxConnections int `toml:"max_connections"`
 }
 
+// State is the [state] table.
+type State struct {
+	RedisURL string `toml:"redis_url"`
+	// PostgresURL is for the issuer. The caller ignores it, so that both can share an environment.
+	PostgresURL string `toml:"postgres_url"`
+}
+
 // Defaults returns the values of keys that are left out.
 func Defaults() Common {
 	return Common{
@@ -95,6 +104,9 @@ func (s *Common) Check(c *Checker) {
 	}
 	s.checkTLS(c)
 	s.checkFetch(c)
+	if _, err := expiring.ParseRedisURL(s.State.RedisURL); s.State.RedisURL != "" && err != nil {
+		c.Fault("state.redis_url", "%v", err)
+	}
 	const most = 1_000_000_000
 	Within(c, "limits.client_rate", s.Limits.ClientRate, 1, most)
 	Within(c, "limits.client_failures", s.Limits.ClientFailures, 1, most)

@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,13 +21,13 @@ import (
 // A Duration is written as "3s" or "1h30m". An empty one is zero.
 type Duration struct {
 	time.Duration
-	unread string // text that is no duration, kept for Checker.Duration, which knows its line
+	unread string // text that is no duration or is zero, kept for Checker.Duration, which knows its line
 }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) error {
 	*d = Duration{unread: string(text)}
-	if parsed, err := time.ParseDuration(d.unread); err == nil {
+	if parsed, err := time.ParseDuration(d.unread); err == nil && parsed != 0 {
 		*d = Duration{Duration: parsed}
 	}
 	return nil
@@ -34,10 +35,19 @@ func (d *Duration) UnmarshalText(text []byte) error {
 
 // Duration checks that d was readable, and lies from low to high.
 func (c *Checker) Duration(key string, d Duration, low, high time.Duration) {
-	if d.unread != "" {
+	if _, err := time.ParseDuration(d.unread); d.unread != "" && err != nil {
 		c.Fault(key, `%q is not a duration; give a number and a unit (ms, s, m or h), such as "10s" or "720h"`, d.unread)
 	} else {
 		Within(c, key, d.Duration, low, high)
+	}
+}
+
+// OneOf checks that value is one of choices, in any case, and respells it to match.
+func (c *Checker) OneOf(key string, value *string, choices []string) {
+	if i := slices.IndexFunc(choices, func(s string) bool { return strings.EqualFold(s, *value) }); i >= 0 {
+		*value = choices[i]
+	} else {
+		c.Fault(key, "%q is not known; use one of %s", *value, strings.Join(choices, ", "))
 	}
 }
 

@@ -16,6 +16,8 @@ type Spec struct {
 	Size int
 	// Evict lets a full table drop its oldest entry. Otherwise it refuses new ones.
 	Evict bool
+	// Lag lets Get be this late to see another node's write.
+	Lag time.Duration
 }
 
 // A Table maps keys to values that expire. The empty value means "absent".

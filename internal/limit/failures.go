@@ -13,7 +13,7 @@ type Failures struct{ budget *budget }
 
 // NewFailures returns a limit whose buckets hold one minute's worth.
 func NewFailures(tables expiring.Tables, perMinute int, clock func() time.Time) *Failures {
-	table := tables(expiring.Spec{Name: "client-failures", Size: tableSize, Evict: true})
+	table := tables(expiring.Spec{Name: "client-failures", Size: tableSize, Evict: true, Lag: lag})
 	return &Failures{newBudget(table, newBucket(perMinute, time.Minute), clock)}
 }
 

@@ -17,6 +17,9 @@ import (
 // tableSize bounds each table here. A full one forgets its oldest entry.
 const tableSize = 32768
 
+// lag is how late a node may be to see what another has counted.
+const lag = 100 * time.Millisecond
+
 // Client returns the client that an address counts as: an IPv4 address, or the
 // IPv6 /56 that one subscriber commonly holds.
 func Client(addr netip.Addr) netip.Addr {

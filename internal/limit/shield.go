@@ -24,7 +24,7 @@ type Shield struct {
 func NewShield(name string, tables expiring.Tables, perMinute int, clients *Failures) *Shield {
 	clock := clients.budget.clock
 	table := func(kind string) expiring.Table {
-		return tables(expiring.Spec{Name: name + "-" + kind, Size: tableSize, Evict: true})
+		return tables(expiring.Spec{Name: name + "-" + kind, Size: tableSize, Evict: true, Lag: lag})
 	}
 	return &Shield{
 		failures: newBudget(table("failures"), newBucket(perMinute, time.Minute), clock),

@@ -15,12 +15,14 @@ import (
 
 // The codes that the servers add to those of package hashback.
 const (
-	BadRequest       = "bad_request"
-	NotFound         = "not_found"
-	MethodNotAllowed = "method_not_allowed"
-	Forbidden        = "forbidden"
-	InvalidToken     = "invalid_token"
-	IssuerFailed     = "issuer_failed"
+	BadRequest        = "bad_request"
+	NotFound          = "not_found"
+	MethodNotAllowed  = "method_not_allowed"
+	Forbidden         = "forbidden"
+	InvalidToken      = "invalid_token"
+	InsufficientScope = "insufficient_scope"
+	TooLarge          = "too_large"
+	IssuerFailed      = "issuer_failed"
 )
 
 // New returns a refusal whose detail says what to fix.

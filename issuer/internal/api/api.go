@@ -2,6 +2,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"sync/atomic"
@@ -9,8 +10,10 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/issuer/internal/settings"
+	"github.com/hashback/hashback/issuer/internal/store"
 	"github.com/hashback/hashback/issuer/internal/token"
 	"github.com/hashback/hashback/pkg/fetch"
 	"github.com/hashback/hashback/pkg/hashback"
@@ -19,9 +22,10 @@ import (
 // Deps are the parts that the routes use. They last as long as the process.
 type Deps struct {
 	Edge    *serve.Edge
+	State   *serve.State
+	Store   *store.Store
 	Tokens  *token.Service
 	Fetcher *fetch.Client
-	Replay  hashback.ReplayStore
 	Clock   func() time.Time
 }
 
@@ -30,36 +34,58 @@ type API struct {
 	Deps
 	*echo.Echo
 	cfg    *settings.Issuer
+	spent  hashback.ReplayStore
 	policy atomic.Pointer[policy]
 }
 
 // A policy is the part of the configuration that a reload replaces.
 type policy struct {
 	verifier *hashback.Verifier
+	partners map[string]*settings.Partner
 }
 
-var getOrPost = []string{http.MethodGet, http.MethodPost}
+var (
+	getOrPost = []string{http.MethodGet, http.MethodPost}
+	noStore   = []string{"no-store"}
+)
 
 // New returns the issuer's handler.
-func New(cfg *settings.Issuer, deps Deps) (*API, error) {
-	a := &API{Deps: deps, Echo: deps.Edge.Router(), cfg: cfg}
-	a.Edge.Health(a.Echo, func(context.Context) error { return nil })
+func New(ctx context.Context, cfg *settings.Issuer, deps Deps) (a *API, err error) {
+	a = &API{Deps: deps, Echo: deps.Edge.Router(), cfg: cfg}
+	// A claim may be a skew ahead, and is then kept for a skew, a second and a callback.
+	horizon := 2*cfg.Verifier.ClockSkew + time.Second + a.Fetcher.Timeout()
+	if a.spent, err = a.replayStore("spent", horizon); err != nil {
+		return nil, err
+	}
+	a.Edge.Health(a.Echo, func(ctx context.Context) error { return cmp.Or(a.Tokens.Ready(), a.State.Ready(ctx)) })
 	a.exchangeRoutes()
+	a.tokenRoutes()
+	a.forwardRoutes()
 	a.helloRoutes()
 	a.discoveryRoutes()
-	return a, a.SetPartners(cfg)
+	return a, a.SetPartners(ctx, cfg)
+}
+
+func (a *API) replayStore(name string, horizon time.Duration) (hashback.ReplayStore, error) {
+	return a.State.Replay(expiring.ReplaySpec{Name: name, Size: 1_000_000, Horizon: horizon, Marks: a.Store})
 }
 
 // SetPartners puts the partners of from in force.
-func (a *API) SetPartners(from *settings.Issuer) error {
+func (a *API) SetPartners(ctx context.Context, from *settings.Issuer) (err error) {
 	cfg := a.cfg.Verifier
 	cfg.Partners = from.Verifier.Partners
-	cfg.Fetcher, cfg.Replay, cfg.Peer, cfg.Clock = a.Fetcher, a.Replay, a.Edge.Peer, a.Clock
+	cfg.Fetcher, cfg.Replay, cfg.Peer, cfg.Clock = a.Fetcher, a.spent, a.Edge.Peer, a.Clock
 	cfg.Gate = a.Edge.Gate
-	verifier, err := hashback.NewVerifier(cfg)
-	if err != nil {
+	next := &policy{partners: make(map[string]*settings.Partner, len(from.Partners))}
+	if next.verifier, err = hashback.NewVerifier(cfg); err != nil {
 		return err
 	}
-	a.policy.Store(&policy{verifier: verifier})
+	for i := range from.Partners {
+		next.partners[from.Partners[i].Name] = &from.Partners[i]
+	}
+	if err := a.Tokens.Allow(ctx, from.Keys.Lifetime); err != nil {
+		return err
+	}
+	a.policy.Store(next)
 	return nil
 }

@@ -1,13 +1,37 @@
 package api
 
 import (
+	"fmt"
 	"net/http"
 
 	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/issuer/internal/token"
 )
 
 func (a *API) discoveryRoutes() {
-	a.GET("/.well-known/jwks.json", func(c echo.Context) error {
-		return c.JSONBlob(http.StatusOK, a.Tokens.JWKS())
-	}, a.Edge.Limited)
+	cache := fmt.Sprintf("public, max-age=%d", int(a.cfg.Keys.CacheFor().Seconds()))
+	public := func(next echo.HandlerFunc) echo.HandlerFunc {
+		return a.Edge.Limited(func(c echo.Context) error {
+			c.Response().Header().Set("Cache-Control", cache)
+			c.Response().Header().Set("Access-Control-Allow-Origin", "*")
+			return next(c)
+		})
+	}
+	a.GET("/.well-known/jwks.json", func(c echo.Context) error { return c.JSONBlob(http.StatusOK, a.Tokens.JWKS()) }, public)
+
+	metadata := map[string]any{
+		"issuer":                 a.cfg.PublicURL,
+		"jwks_uri":               a.cfg.PublicURL + "/.well-known/jwks.json",
+		"token_endpoint":         a.cfg.PublicURL + "/api/bearer_token",
+		"introspection_endpoint": a.cfg.PublicURL + "/api/introspect",
+		// There is no OAuth flow here, but libraries that read this document insist on these.
+		"response_types_supported":              []string{},
+		"grant_types_supported":                 []string{},
+		"subject_types_supported":               []string{"public"},
+		"id_token_signing_alg_values_supported": token.Algorithms,
+	}
+	for _, name := range []string{"oauth-authorization-server", "openid-configuration"} {
+		a.GET("/.well-known/"+name, func(c echo.Context) error { return c.JSON(http.StatusOK, metadata) }, public)
+	}
 }

@@ -1,11 +1,10 @@
 package api
 
 import (
-	"net/http"
+	"cmp"
 
 	"github.com/labstack/echo/v4"
 
-	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/issuer/internal/token"
 	"github.com/hashback/hashback/pkg/hashback"
 )
@@ -18,33 +17,35 @@ func (a *API) exchangeRoutes() {
 }
 
 func (a *API) exchange(c echo.Context) error {
+	p, err := readParams(c)
+	if err != nil {
+		return err
+	}
+	w, err := p.wish()
+	if err != nil {
+		return err
+	}
 	id, err := a.verifyClaim(c)
 	if err != nil {
 		return err
 	}
-	raw, claims, err := a.Tokens.Mint(id)
-	if err != nil {
-		return err
-	}
-	c.Response().Header().Set("Cache-Control", "no-store")
-	return c.JSON(http.StatusOK, hashback.Token{
-		BearerToken: raw, IssuedAt: claims.IssuedAt, ExpiresAt: claims.ExpiresAt, NotBefore: claims.IssuedAt, ID: claims.ID,
-	})
+	return a.grant(c, id, w)
 }
 
 // verifyClaim authenticates a request by its HashBack header.
 func (a *API) verifyClaim(c echo.Context) (token.Identity, error) {
-	caller, err := a.policy.Load().verifier.Verify(c.Request())
+	policy := a.policy.Load()
+	caller, err := policy.verifier.Verify(c.Request())
 	if err != nil {
 		return token.Identity{}, err
 	}
-	serve.Of(c).Subject = caller.Subject
 	for _, warning := range caller.Warnings {
 		c.Response().Header().Add(hashback.WarningHeader, warning)
 	}
 	id := token.Identity{Subject: caller.Subject, Scheme: schemeHashBack, Audience: token.TestAudience, Lifetime: a.cfg.Token.Lifetime.Duration}
 	if caller.Partner {
-		id.Audience = a.cfg.PublicURL
+		p := policy.partners[caller.Subject]
+		id.Audience, id.Scopes, id.Lifetime = cmp.Or(p.Audience, a.cfg.PublicURL), p.Scopes, cmp.Or(p.Lifetime.Duration, id.Lifetime)
 	}
 	return id, nil
 }

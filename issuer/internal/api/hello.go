@@ -2,12 +2,10 @@ package api
 
 import (
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/labstack/echo/v4"
 
-	"github.com/hashback/hashback/internal/problem"
 	"github.com/hashback/hashback/internal/serve"
 )
 
@@ -34,18 +32,15 @@ func (a *API) hello(c echo.Context) error {
 // greeted finds who to greet. Only a HashBack exchange earns the cookie: one
 // earned by a bearer token would outlive that token.
 func (a *API) greeted(c echo.Context) (string, error) {
-	header := c.Request().Header.Get("Authorization")
-	if scheme, raw, _ := strings.Cut(header, " "); strings.EqualFold(scheme, "Bearer") {
-		claims, err := a.Tokens.Verify(strings.TrimSpace(raw))
+	if bearerToken(c) != "" {
+		claims, err := a.bearer(c)
 		if err != nil {
-			e := problem.New(http.StatusUnauthorized, problem.InvalidToken, "%v Get a new one.", err)
-			e.Challenge = `Bearer error="invalid_token"`
-			return "", e
+			return "", err
 		}
 		return claims.Subject, nil
 	}
-	if cookie, err := c.Cookie(helloCookie); err == nil && header == "" {
-		if claims, err := a.Tokens.VerifyCookie(cookie.Value); err == nil {
+	if cookie, err := c.Cookie(helloCookie); err == nil && c.Request().Header.Get("Authorization") == "" {
+		if claims, err := a.standing(a.Tokens.VerifyCookie(cookie.Value)); err == nil {
 			return claims.Subject, nil
 		}
 	}
@@ -53,7 +48,7 @@ func (a *API) greeted(c echo.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	id.Lifetime = helloLifetime
+	id.Lifetime, id.Scopes = helloLifetime, nil
 	value, err := a.Tokens.MintCookie(id)
 	if err != nil {
 		return "", err

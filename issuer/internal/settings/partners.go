@@ -3,19 +3,25 @@ package settings
 import (
 	"encoding/base64"
 	"encoding/hex"
+	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/issuer/internal/token"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
 // Partner is one [[partners]] table.
 type Partner struct {
-	Name     string   `toml:"name"`
-	URLs     []string `toml:"urls"`
-	Networks []string `toml:"networks"`
-	Pins     []string `toml:"pins"`
+	Name     string          `toml:"name"`
+	URLs     []string        `toml:"urls"`
+	Scopes   []string        `toml:"scopes"`
+	Audience string          `toml:"audience"`
+	Lifetime config.Duration `toml:"lifetime"`
+	Networks []string        `toml:"networks"`
+	Pins     []string        `toml:"pins"`
 }
 
 func (s *Issuer) checkPartners(c *config.Checker) {
@@ -24,6 +30,7 @@ func (s *Issuer) checkPartners(c *config.Checker) {
 	for i := range s.Partners {
 		p, key := &s.Partners[i], "partners."+strconv.Itoa(i)
 		c.UniqueName(key+".name", p.Name, names)
+		s.checkGrant(c, key, p)
 		if len(p.URLs) == 0 {
 			c.Fault(key+".urls", `is required; add urls = ["https://partner.example/hashback/"]`)
 		}
@@ -40,6 +47,29 @@ func (s *Issuer) checkPartners(c *config.Checker) {
 		s.Verifier.Partners = append(s.Verifier.Partners, hashback.Partner{
 			Name: p.Name, URLs: p.URLs, Networks: c.Networks(key+".networks", p.Networks), Pins: pins(c, key+".pins", p.Pins),
 		})
+	}
+}
+
+// scopeName is RFC 6749's scope-token.
+var scopeName = regexp.MustCompile(`^[!#-\[\]-~]+$`)
+
+// checkGrant checks what a partner's tokens carry. The bounds keep a token small
+// enough for a header, and for introspection's body.
+func (s *Issuer) checkGrant(c *config.Checker, key string, p *Partner) {
+	for i, scope := range p.Scopes {
+		if !scopeName.MatchString(scope) {
+			c.Fault(key+".scopes."+strconv.Itoa(i), `%q is not a scope; give each its own quotes, with no spaces, as ["read", "write"]`, scope)
+		}
+	}
+	if len(strings.Join(p.Scopes, " "))+len(p.Audience) > 1500 {
+		c.Fault(key+".scopes", "and audience come to more than 1,500 bytes; use fewer or shorter names")
+	}
+	if p.Audience == token.TestAudience {
+		c.Fault(key+".audience", "%q is for tokens that anyone can get; name your API, or leave it out for public_url", p.Audience)
+	}
+	if p.Lifetime != (config.Duration{}) {
+		c.Duration(key+".lifetime", p.Lifetime, time.Second, longestLifetime)
+		s.Keys.Lifetime = max(s.Keys.Lifetime, p.Lifetime.Duration)
 	}
 }
 

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/issuer/internal/store"
+	"github.com/hashback/hashback/issuer/internal/token"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
@@ -19,6 +21,7 @@ type Issuer struct {
 
 	// Verifier is the policy part of a Verifier's configuration.
 	Verifier hashback.VerifierConfig `toml:"-"`
+	Keys     token.Policy            `toml:"-"`
 }
 
 // HashBack is the [hashback] table.
@@ -34,7 +37,9 @@ type HashBack struct {
 
 // Token is the [token] table.
 type Token struct {
-	Lifetime config.Duration `toml:"lifetime"`
+	Lifetime    config.Duration `toml:"lifetime"`
+	Algorithm   string          `toml:"algorithm"`
+	RotateEvery config.Duration `toml:"rotate_every"`
 }
 
 const longestLifetime = 366 * 24 * time.Hour
@@ -44,7 +49,7 @@ func Load(src config.Source) (*Issuer, error) {
 	s := &Issuer{
 		Common:   config.Defaults(),
 		HashBack: HashBack{ClockSkew: config.Duration{Duration: 10 * time.Second}, MinRounds: 1, MaxRounds: 99},
-		Token:    Token{Lifetime: config.Duration{Duration: time.Hour}},
+		Token:    Token{Lifetime: config.Duration{Duration: time.Hour}, Algorithm: "ES256", RotateEvery: config.Duration{Duration: 720 * time.Hour}},
 	}
 	return s, config.Load(src, s)
 }
@@ -53,8 +58,21 @@ func Load(src config.Source) (*Issuer, error) {
 func (s *Issuer) Check(c *config.Checker) {
 	s.Common.Check(c)
 	s.checkHashBack(c)
-	c.Duration("token.lifetime", s.Token.Lifetime, time.Second, longestLifetime)
+	s.checkToken(c)
 	s.checkPartners(c)
+	if url := s.State.PostgresURL; url != "" {
+		if _, err := store.ParsePostgresURL(url); err != nil {
+			c.Fault("state.postgres_url", "%v", err)
+		}
+	}
+}
+
+func (s *Issuer) checkToken(c *config.Checker) {
+	t := &s.Token
+	c.Duration("token.lifetime", t.Lifetime, time.Second, longestLifetime)
+	c.Duration("token.rotate_every", t.RotateEvery, time.Second, 100*longestLifetime)
+	c.OneOf("token.algorithm", &t.Algorithm, token.Algorithms)
+	s.Keys = token.Policy{Algorithm: t.Algorithm, RotateEvery: t.RotateEvery.Duration, Lifetime: t.Lifetime.Duration}
 }
 
 func (s *Issuer) checkHashBack(c *config.Checker) {

@@ -20,6 +20,7 @@ func Dev(env *dev.Env) (config.Source, error) {
 open = true
 [[partners]]
 name = "dev-caller"
+scopes = ["read", "write"]
 urls = ["%s/hashback/", "%s/hashback/"]
 `, env.URL(dev.Caller), env.URL(dev.OneShot)))
 }

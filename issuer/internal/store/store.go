@@ -1,68 +1,90 @@
-// Package store keeps the issuer's durable state in SQL.
+// Package store keeps the issuer's durable state, with the same SQL on SQLite
+// and PostgreSQL.
 package store
 
 import (
 	"context"
 	"database/sql"
-	"embed"
 	"errors"
-	"fmt"
-	"io/fs"
-	"net/url"
-	"os"
-	"path/filepath"
-
-	"github.com/pressly/goose/v3"
-	_ "modernc.org/sqlite" // The driver.
+	"time"
 )
 
-//go:embed migrations/*.sql
-var migrations embed.FS
+// timeout bounds each call, so that a dead database fails requests rather than holds them.
+const timeout = 3 * time.Second
+
+// ErrFull is the error of a write that would exceed its quota.
+var ErrFull = errors.New("the database holds as many of these as it may")
 
 // A Store is an open database.
 type Store struct {
 	db *sql.DB
-}
-
-// Open opens, or makes, the SQLite database in dataDir.
-func Open(ctx context.Context, dataDir string) (*Store, error) {
-	if err := os.MkdirAll(dataDir, 0o700); err != nil {
-		return nil, fmt.Errorf("making data_dir: %w", err)
-	}
-	// SQLite gives its side files the mode of the main one, so that is made first.
-	file := filepath.Join(dataDir, "issuer.db")
-	f, err := os.OpenFile(file, os.O_CREATE|os.O_RDWR, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	if err := errors.Join(f.Chmod(0o600), f.Close()); err != nil {
-		return nil, err
-	}
-	db, err := sql.Open("sqlite", "file:"+(&url.URL{Path: file}).EscapedPath()+"?_pragma=busy_timeout(5000)")
-	if err != nil {
-		return nil, err
-	}
-	files, _ := fs.Sub(migrations, "migrations")
-	provider, err := goose.NewProvider(goose.DialectSQLite3, db, files)
-	if err == nil {
-		_, err = provider.Up(ctx)
-	}
-	if err != nil {
-		_ = db.Close()
-		return nil, fmt.Errorf("opening %s: %w", file, err)
-	}
-	return &Store{db}, nil
+	// writer admits one write at a time, so that a flood of them leaves
+	// connections for reads.
+	writer chan struct{}
 }
 
 // Close closes the database.
 func (s *Store) Close() error { return s.db.Close() }
 
-// Keep stores value under name unless one is there, and returns the one that is.
-func (s *Store) Keep(ctx context.Context, name, value string) (string, error) {
-	_, err := s.db.ExecContext(ctx, `INSERT INTO meta (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING`, name, value)
-	if err != nil {
-		return "", err
+// write runs change in a transaction that has raised one of the counters, and
+// so excludes all others that raise it, on any node.
+func (s *Store) write(ctx context.Context, counter string, change func(ctx context.Context, tx *sql.Tx, count int64) error) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	select {
+	case s.writer <- struct{}{}:
+		defer func() { <-s.writer }()
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	err = s.db.QueryRowContext(ctx, `SELECT value FROM meta WHERE name = $1`, name).Scan(&value)
-	return value, err
+	tx, err := s.db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }()
+	var count int64
+	err = tx.QueryRowContext(ctx, `UPDATE counters SET value = value + 1 WHERE name = $1 RETURNING value`, counter).Scan(&count)
+	if err == nil {
+		err = change(ctx, tx, count)
+	}
+	if err != nil {
+		return err
+	}
+	return tx.Commit()
+}
+
+type querier interface {
+	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+}
+
+// list runs a query. columns returns where a row's values go.
+func list[T any](ctx context.Context, q querier, columns func(*T) []any, query string, args ...any) ([]T, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	rows, err := q.QueryContext(ctx, query, args...)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = rows.Close() }()
+	var all []T
+	for rows.Next() {
+		var item T
+		if err := rows.Scan(columns(&item)...); err != nil {
+			return nil, err
+		}
+		all = append(all, item)
+	}
+	return all, rows.Err()
+}
+
+// Counters change whenever what they are named for does.
+type Counters struct{ Keys, Revocations int64 }
+
+// Counters is cheap enough to poll.
+func (s *Store) Counters(ctx context.Context) (c Counters, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err = s.db.QueryRowContext(ctx, `SELECT k.value, r.value FROM counters k, counters r
+		WHERE k.name = 'keys' AND r.name = 'revocations'`).Scan(&c.Keys, &c.Revocations)
+	return c, err
 }

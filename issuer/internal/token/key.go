@@ -3,55 +3,82 @@ package token
 import (
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
 	"fmt"
 
 	"github.com/go-jose/go-jose/v4"
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/hashback/hashback/issuer/internal/store"
 )
+
+// Algorithms are those that a Policy may name.
+var Algorithms = []string{"ES256", "EdDSA", "RS256"}
 
 // A key is a signing key, ready to use.
 type key struct {
+	ID      string
 	private crypto.Signer
 	method  jwt.SigningMethod
 	jwk     jose.JSONWebKey
 	header  string // the encoded JOSE header of its tokens
+	// cookieSecret comes from the key, so that it is rotated and revoked with it.
+	cookieSecret []byte
 }
 
-// generate returns a new key as it is stored: PKCS #8 in base64.
-func generate() (string, error) {
-	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+func generate(algorithm string, now int64) (stored store.Key, err error) {
+	var private any
+	switch algorithm {
+	case "EdDSA":
+		_, private, err = ed25519.GenerateKey(rand.Reader)
+	case "RS256":
+		private, err = rsa.GenerateKey(rand.Reader, 2048)
+	default:
+		private, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	}
 	if err != nil {
-		return "", err
+		return stored, err
 	}
 	der, err := x509.MarshalPKCS8PrivateKey(private)
-	return base64.StdEncoding.EncodeToString(der), err
+	if err != nil {
+		return stored, err
+	}
+	stored = store.Key{Algorithm: algorithm, Private: base64.StdEncoding.EncodeToString(der), Created: now}
+	k, err := parseKey(stored)
+	if err == nil {
+		stored.ID = k.ID
+	}
+	return stored, err
 }
 
-func parseKey(algorithm, stored string) (*key, error) {
-	der, err := base64.StdEncoding.DecodeString(stored)
+func parseKey(stored store.Key) (*key, error) {
+	der, err := base64.StdEncoding.DecodeString(stored.Private)
 	if err != nil {
-		return nil, fmt.Errorf("a stored key is damaged: %w", err)
+		return nil, fmt.Errorf("the stored key %s is damaged: %w", stored.ID, err)
 	}
 	parsed, err := x509.ParsePKCS8PrivateKey(der)
 	if err != nil {
-		return nil, fmt.Errorf("a stored key is damaged: %w", err)
+		return nil, fmt.Errorf("the stored key %s is damaged: %w", stored.ID, err)
 	}
 	private, ok := parsed.(crypto.Signer)
-	k := &key{private: private, method: jwt.GetSigningMethod(algorithm)}
+	secret := sha256.Sum256(append([]byte("hashback cookie\x00"), der...))
+	k := &key{private: private, method: jwt.GetSigningMethod(stored.Algorithm), cookieSecret: secret[:]}
 	if !ok || k.method == nil {
-		return nil, fmt.Errorf("a stored key cannot sign with %s", algorithm)
+		return nil, fmt.Errorf("the stored key %s cannot sign with %s", stored.ID, stored.Algorithm)
 	}
-	k.jwk = jose.JSONWebKey{Key: private.Public(), Algorithm: algorithm, Use: "sig"}
+	k.jwk = jose.JSONWebKey{Key: private.Public(), Algorithm: stored.Algorithm, Use: "sig"}
 	thumbprint, err := k.jwk.Thumbprint(crypto.SHA256)
 	if err != nil {
 		return nil, err
 	}
-	k.jwk.KeyID = base64.RawURLEncoding.EncodeToString(thumbprint)
-	k.header = base64.RawURLEncoding.EncodeToString(
-		fmt.Appendf(nil, `{"alg":%q,"kid":%q,"typ":"JWT"}`, algorithm, k.jwk.KeyID))
+	k.ID = base64.RawURLEncoding.EncodeToString(thumbprint)
+	k.jwk.KeyID = k.ID
+	k.header = base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":%q,"kid":%q,"typ":"JWT"}`, stored.Algorithm, k.ID))
 	return k, nil
 }

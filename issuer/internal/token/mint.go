@@ -31,6 +31,8 @@ type Claims struct {
 	ID        string   `json:"jti"`
 	Scope     string   `json:"scope,omitempty"`
 	Methods   []string `json:"amr"`
+
+	keyID string
 }
 
 func (s *Service) claims(id Identity) *Claims {

@@ -1,0 +1,79 @@
+package e2e
+
+import (
+	"encoding/base64"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	. "github.com/hashback/hashback/internal/testenv"
+)
+
+// sample returns a shipped file with each old text, which must be there, replaced.
+func sample(t *testing.T, name string, pairs ...string) string {
+	text := string(Must(os.ReadFile("../" + name)))
+	for i := 0; i < len(pairs); i += 2 {
+		if !strings.Contains(text, pairs[i]) {
+			t.Fatalf("%s lacks %q", name, pairs[i])
+		}
+	}
+	return strings.NewReplacer(pairs...).Replace(text)
+}
+
+var proxies = map[string]func(t *testing.T, issuer *server, port int, backend string){
+	"nginx": func(t *testing.T, issuer *server, port int, backend string) {
+		startNginx(t, port, sample(t, "scripts/nginx-auth.conf", "issuer.example:443", Loopback(issuer.port), "issuer.example", "issuer.localhost",
+			"listen 443", "listen "+Loopback(port), "127.0.0.1:8080", backend, "/etc/ssl/certs/ca-certificates.crt", caFile,
+			"/etc/ssl/api.example/fullchain.pem", certFile, "/etc/ssl/api.example/privkey.pem", keyFile))
+	},
+	"caddy": func(t *testing.T, issuer *server, port int, backend string) {
+		dir := t.TempDir()
+		conf := "{\nadmin off\nauto_https off\n}\n" + sample(t, "scripts/Caddyfile", "127.0.0.1:8080", backend,
+			"api.example {", fmt.Sprintf("api.localhost:%d {\nbind 127.0.0.1\ntls %s %s", port, certFile, keyFile),
+			"https://issuer.example", fmt.Sprintf("https://localhost:%d", issuer.port))
+		cmd := exec.Command(Tool(t, "caddy"), "run", "--config", write(dir, "Caddyfile", conf))
+		cmd.Env = []string{"HOME=" + dir, "SSL_CERT_FILE=" + caFile}
+		Start(t, cmd).AwaitPort(t, port)
+	},
+}
+
+func TestShippedProxyFilesProtectABackEnd(t *testing.T) {
+	t.Parallel()
+	for name, start := range proxies {
+		t.Run(name, func(t *testing.T) {
+			issuer, carol, _, stranger := openIssuer(t)
+			backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				_, _ = fmt.Fprintf(w, "%s %q %q", r.Method, r.Header["X-Auth-Subject"], r.Header["X-Auth-Scope"])
+			}))
+			defer backend.Close()
+			port := FreePorts(1)
+			start(t, issuer, port, backend.Listener.Addr().String())
+			call := func(token string) reply {
+				return local.do("POST", fmt.Sprintf("https://api.localhost:%d/orders?audience=hashback-test", port), "a body",
+					"Authorization", "Bearer "+token, "X-Auth-Subject", "root", "X-Auth-Scope", "admin")
+			}
+			good, short, revoked := issuer.tokenFor(carol, "").BearerToken, issuer.tokenFor(carol, "?lifeSpan=1"), issuer.tokenFor(carol, "")
+			call(good).want(t, 200, `POST ["carol"] ["read write"]`)
+			if r := call(issuer.tokenFor(carol, "?scope=none").BearerToken).want(t, 200); strings.Contains(r.body, "admin") || strings.Contains(r.body, "{") {
+				t.Errorf("with no scope, the back end saw %s", r.body)
+			}
+			call(revoked.BearerToken).want(t, 200)
+			issuer.revoke(revoked).want(t, 204)
+			Eventually(t, "expiry", func() bool { return strings.Contains(issuer.forwardAuth(short, "").body, "expired") })
+			parts := strings.Split(good, ".")
+			for kind, token := range map[string]string{
+				"missing": "", "expired": short.BearerToken, "revoked": revoked.BearerToken, "test": issuer.tokenFor(stranger, "").BearerToken,
+				"unsigned":       base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":"none","kid":%q}`, part(good, 0)["kid"])) + "." + parts[1] + ".",
+				"wrongly signed": parts[0] + "." + parts[1] + "." + strings.Split(short.BearerToken, ".")[2],
+			} {
+				if r := call(token); r.status != 401 || !strings.HasPrefix(r.header.Get("WWW-Authenticate"), "Bearer") {
+					t.Errorf("%s: got %d %s", kind, r.status, r.body)
+				}
+			}
+		})
+	}
+}

@@ -1,0 +1,63 @@
+package api
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/issuer/internal/token"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+const errRemoved token.Invalid = "The token's partner has been removed."
+
+func isPartner(c *token.Claims) bool {
+	return c.Methods[0] == schemeHashBack && c.Audience != token.TestAudience
+}
+
+// standing passes on what a verification returned, but for a removed partner's claims.
+func (a *API) standing(claims *token.Claims, err error) (*token.Claims, error) {
+	if err == nil && isPartner(claims) && a.policy.Load().partners[claims.Subject] == nil {
+		return nil, errRemoved
+	}
+	return claims, err
+}
+
+// bearerToken returns the request's token, or "".
+func bearerToken(c echo.Context) string {
+	if headers := c.Request().Header["Authorization"]; len(headers) == 1 {
+		if scheme, raw, _ := strings.Cut(headers[0], " "); strings.EqualFold(scheme, "Bearer") {
+			return strings.TrimSpace(raw)
+		}
+	}
+	return ""
+}
+
+// bearer authenticates a request by its token. A revoked token's claims come
+// with the refusal.
+func (a *API) bearer(c echo.Context) (*token.Claims, error) {
+	raw := bearerToken(c)
+	if raw == "" {
+		e := problem.New(http.StatusUnauthorized, hashback.CodeUnauthenticated, `Send one header "Authorization: Bearer", then a space and your token.`)
+		e.Challenge = "Bearer"
+		return nil, e
+	}
+	claims, err := a.standing(a.Tokens.Verify(raw))
+	if invalid, ok := errors.AsType[token.Invalid](err); ok {
+		return claims, invalidToken(invalid)
+	}
+	if err == nil {
+		serve.Of(c).Subject = claims.Subject
+	}
+	return claims, err
+}
+
+func invalidToken(why token.Invalid) error {
+	e := problem.New(http.StatusUnauthorized, problem.InvalidToken, "%s", why)
+	e.Challenge, e.Cause = `Bearer error="invalid_token"`, why
+	return e
+}

@@ -1,0 +1,52 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+)
+
+// A Key is a signing key. Times are seconds since 1970, and 0 for "not yet".
+type Key struct {
+	ID, Algorithm string
+	// Private is PKCS #8 in base64.
+	Private                     string
+	Created, Activated, Retired int64
+	// Lifetime is the longest, in seconds, of any token that the key signs.
+	Lifetime int64
+}
+
+func (k *Key) columns() []any {
+	return []any{&k.ID, &k.Algorithm, &k.Private, &k.Created, &k.Activated, &k.Retired, &k.Lifetime}
+}
+
+const keyColumns = `kid, algorithm, private_key, created_at, activated_at, retired_at, lifetime`
+
+func listKeys(ctx context.Context, q querier) ([]Key, error) {
+	return list(ctx, q, (*Key).columns, `SELECT `+keyColumns+` FROM signing_keys ORDER BY created_at, kid`)
+}
+
+// Keys returns the keys, oldest first.
+func (s *Store) Keys(ctx context.Context) ([]Key, error) { return listKeys(ctx, s.db) }
+
+// UpdateKeys replaces the keys with what change makes of them, atomically.
+func (s *Store) UpdateKeys(ctx context.Context, change func([]Key) ([]Key, error)) error {
+	return s.write(ctx, "keys", func(ctx context.Context, tx *sql.Tx, _ int64) error {
+		keys, err := listKeys(ctx, tx)
+		if err != nil {
+			return err
+		}
+		if keys, err = change(keys); err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, `DELETE FROM signing_keys`); err != nil {
+			return err
+		}
+		for _, k := range keys {
+			_, err := tx.ExecContext(ctx, `INSERT INTO signing_keys (`+keyColumns+`) VALUES ($1, $2, $3, $4, $5, $6, $7)`, k.columns()...)
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

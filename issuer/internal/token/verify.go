@@ -1,0 +1,108 @@
+package token
+
+import (
+	"strings"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+// parsed lets golang-jwt read Claims. We judge the claims ourselves, by our own
+// clock, so the library checks only the form and the signature.
+type parsed struct{ Claims }
+
+func (p *parsed) GetExpirationTime() (*jwt.NumericDate, error) {
+	return jwt.NewNumericDate(time.Unix(p.ExpiresAt, 0)), nil
+}
+
+func (p *parsed) GetIssuedAt() (*jwt.NumericDate, error) {
+	return jwt.NewNumericDate(time.Unix(p.IssuedAt, 0)), nil
+}
+
+func (p *parsed) GetNotBefore() (*jwt.NumericDate, error) { return nil, nil }
+func (p *parsed) GetIssuer() (string, error)              { return p.Issuer, nil }
+func (p *parsed) GetSubject() (string, error)             { return p.Subject, nil }
+func (p *parsed) GetAudience() (jwt.ClaimStrings, error)  { return jwt.ClaimStrings{p.Audience}, nil }
+
+var parser = jwt.NewParser(jwt.WithoutClaimsValidation(), jwt.WithStrictDecoding())
+
+// An Invalid error says why a token is refused, in words for its bearer.
+type Invalid string
+
+func (e Invalid) Error() string { return string(e) }
+
+// The reasons to refuse a token.
+const (
+	ErrForged  Invalid = "The token is malformed, or was not signed by a current key of this issuer. Get a new one."
+	ErrExpired Invalid = "The token has expired. Get a new one."
+	ErrRevoked Invalid = "The token has been revoked. Get a new one."
+)
+
+// Verify returns the claims of a live token, which callers must not change. The
+// error is an Invalid unless this node cannot tell. ErrRevoked comes with the claims.
+func (s *Service) Verify(raw string) (*Claims, error) {
+	claims, known := s.verified.Get(raw)
+	if !known {
+		var err error
+		if claims, err = s.parse(raw, func(k *key) (jwt.SigningMethod, any) { return k.method, k.jwk.Key }); err != nil {
+			return nil, err
+		}
+		s.verified.Add(strings.Clone(raw), claims)
+	}
+	return s.live(claims)
+}
+
+// parse checks a signature. The key decides the algorithm; the token's header must agree.
+func (s *Service) parse(raw string, use func(*key) (jwt.SigningMethod, any)) (*Claims, error) {
+	if len(raw) > 8<<10 || strings.ContainsAny(raw, "\r\n") { // The base64 decoder skips line breaks.
+		return nil, ErrForged
+	}
+	var p parsed
+	_, err := parser.ParseWithClaims(raw, &p, func(t *jwt.Token) (any, error) {
+		p.keyID, _ = t.Header["kid"].(string)
+		if k := s.ring.Load().byID[p.keyID]; k != nil {
+			if method, secret := use(k); method == t.Method {
+				return secret, nil
+			}
+		}
+		return nil, ErrForged
+	})
+	if err != nil || p.Issuer != s.issuer || len(p.Methods) != 1 {
+		return nil, ErrForged
+	}
+	return &p.Claims, nil
+}
+
+// live checks all that can change after a signature has been checked.
+func (s *Service) live(c *Claims) (*Claims, error) {
+	now := s.clock()
+	switch {
+	case s.ring.Load().byID[c.keyID] == nil:
+		return nil, ErrForged
+	case now.Unix() >= c.ExpiresAt:
+		return nil, ErrExpired
+	case s.revoked.has(c.ID):
+		return c, ErrRevoked
+	}
+	if err := s.readyAt(now); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// MintCookie returns a cookie's value for id. It is signed with a secret of its
+// own, so that it is never a bearer token.
+func (s *Service) MintCookie(id Identity) (string, error) {
+	k, t := s.signer(), jwt.NewWithClaims(jwt.SigningMethodHS256, &parsed{*s.claims(id)})
+	t.Header["kid"] = k.ID
+	return t.SignedString(k.cookieSecret)
+}
+
+// VerifyCookie returns the claims of a live cookie.
+func (s *Service) VerifyCookie(raw string) (*Claims, error) {
+	claims, err := s.parse(raw, func(k *key) (jwt.SigningMethod, any) { return jwt.SigningMethodHS256, k.cookieSecret })
+	if err != nil {
+		return nil, err
+	}
+	return s.live(claims)
+}

@@ -1,0 +1,65 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/issuer/internal/settings"
+	"github.com/hashback/hashback/issuer/internal/store"
+	"github.com/hashback/hashback/issuer/internal/token"
+)
+
+func keysCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "keys", Short: "List and rotate the signing keys"}
+	load := configFlags(cmd)
+	list := &cobra.Command{Use: "list", Short: "List the published keys", Args: cobra.NoArgs}
+	list.RunE = withStore(load, func(ctx context.Context, _ *settings.Issuer, db *store.Store, _ []string) error {
+		_, err := printKeys(ctx, db)
+		return err
+	})
+	rotate := &cobra.Command{Use: "rotate", Short: "Sign with the next key from now on; running servers follow", Args: cobra.NoArgs}
+	revoke := rotate.Flags().Bool("revoke", false, "also withdraw every key that has signed, and so every token")
+	rotate.RunE = withStore(load, func(ctx context.Context, cfg *settings.Issuer, db *store.Store, _ []string) error {
+		if err := token.Rotate(ctx, db, cfg.Keys, time.Now(), *revoke); err != nil {
+			return err
+		}
+		active, err := printKeys(ctx, db)
+		if wait := cfg.Keys.CacheFor() - time.Since(time.Unix(active.Created, 0)); err == nil && wait > 0 {
+			fmt.Fprintf(os.Stderr, "warning: the active key is new, so a verifier with an older JWKS may refuse its tokens for up to %s\n", wait.Round(time.Second))
+		}
+		return err
+	})
+	cmd.AddCommand(list, rotate)
+	return cmd
+}
+
+func printKeys(ctx context.Context, db *store.Store) (active store.Key, err error) {
+	keys, err := db.Keys(ctx)
+	if err != nil {
+		return active, err
+	}
+	if len(keys) == 0 {
+		fmt.Fprintln(os.Stderr, "There are no keys yet. The first start makes them.")
+		return active, nil
+	}
+	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	_, _ = fmt.Fprintln(out, "KID\tALGORITHM\tSTATE\tSINCE\tUNTIL")
+	for _, k := range keys {
+		until := "-"
+		switch token.State(k) {
+		case token.Active:
+			active = k
+		case token.Retired:
+			until = timestamp(token.End(k))
+		}
+		_, _ = fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\n", k.ID, k.Algorithm, token.State(k), timestamp(max(k.Created, k.Activated, k.Retired)), until)
+	}
+	return active, out.Flush()
+}
+
+func timestamp(seconds int64) string { return time.Unix(seconds, 0).UTC().Format(time.RFC3339) }
