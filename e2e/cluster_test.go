@@ -95,7 +95,12 @@ func TestRedisOutageFailsClosedAndHeals(t *testing.T) {
 	local.get(issuer.at("/readyz")).want(t, 503)
 	local.get(issuer.at("/healthz")).want(t, 200)
 	issuer.forwardAuth(token, "").want(t, 200)
+	issuer.revoke(token).want(t, 204)
 	Check(t, redis.Process.Process.Signal(syscall.SIGCONT))
+	Eventually(t, "readiness", ready)
+	Check(t, redis.Client.ConfigSet(t.Context(), "min-replicas-to-write", "1").Err())
+	Eventually(t, "a Redis that takes no writes to be noticed", func() bool { return !ready() })
+	Check(t, redis.Client.ConfigSet(t.Context(), "min-replicas-to-write", "0").Err())
 	Eventually(t, "readiness", ready)
 
 	header := carol.headerAt(time.Now().Add(8 * time.Second))

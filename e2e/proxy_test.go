@@ -47,14 +47,14 @@ func TestShippedProxyFilesProtectABackEnd(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			issuer, carol, _, stranger := openIssuer(t)
 			backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				_, _ = fmt.Fprintf(w, "%s %q %q", r.Method, r.Header["X-Auth-Subject"], r.Header["X-Auth-Scope"])
+				_, _ = fmt.Fprintf(w, "%s %q %q", r.Method, r.Header["X-Auth-Subject"], append(r.Header["X-Auth-Scope"], r.Header["X_auth_scope"]...))
 			}))
 			defer backend.Close()
 			port := FreePorts(1)
 			start(t, issuer, port, backend.Listener.Addr().String())
 			call := func(token string) reply {
 				return local.do("POST", fmt.Sprintf("https://api.localhost:%d/orders?audience=hashback-test", port), "a body",
-					"Authorization", "Bearer "+token, "X-Auth-Subject", "root", "X-Auth-Scope", "admin")
+					"Authorization", "Bearer "+token, "X-Auth-Subject", "root", "X-Auth-Scope", "admin", "X_Auth_Scope", "admin")
 			}
 			good, short, revoked := issuer.tokenFor(carol, "").BearerToken, issuer.tokenFor(carol, "?lifeSpan=1"), issuer.tokenFor(carol, "")
 			call(good).want(t, 200, `POST ["carol"] ["read write"]`)

@@ -94,6 +94,7 @@ func TestTokensPassOnlyWhereTheyShould(t *testing.T) {
 		}
 	}
 	issuer.forwardAuth(carols, "?scope=rea").want(t, 403, "insufficient_scope")
+	issuer.forwardAuth(carols, "?scopes=admin").want(t, 400, "scopes")
 	issuer.forwardAuth(daves, "").want(t, 401, "billing")
 	issuer.forwardAuth(daves, "?audience=billing").want(t, 200)
 	issuer.forwardAuth(test, "").want(t, 401)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -36,7 +37,7 @@ type Marks interface {
 // holds, with negative scores:
 //
 //	doubt     the expiry up to which values may have been lost
-//	run:<id>  the Redis process that holds it; any other may have an old copy
+//	run_id:…  the Redis process that holds it; any other may have an old copy
 //
 // Calls that arrive while one round trip is under way share the next.
 type RedisReplay struct {
@@ -45,7 +46,8 @@ type RedisReplay struct {
 	keys   []string
 	own    *redis.Client
 	queue  chan *query
-	marked bool // only run uses it
+	fault  atomic.Pointer[error] // of the last batch
+	marked bool                  // only run uses it
 	stop   context.CancelFunc
 }
 
@@ -68,7 +70,8 @@ const (
 var adoptScript = redis.NewScript(`
 local set, doubt, create = KEYS[1], tonumber(ARGV[1]), ARGV[2]
 local info = redis.pcall('INFO', 'server')
-local run = 'run:' .. (type(info) == 'string' and string.match(info, 'run_id:(%x+)') or '')
+local run = type(info) == 'string' and string.match(info, 'run_id:%x+')
+if not run then return redis.error_reply('ERR allow the INFO command: a restart cannot be noticed without it') end
 local before = redis.call('ZSCORE', set, 'doubt')
 if before and redis.call('ZSCORE', set, run) or not before and create == '' then return 0 end
 if before then doubt = math.max(doubt, -before) elseif create == 'first' then doubt = 1 end
@@ -81,6 +84,8 @@ local doubt = redis.call('ZSCORE', set, 'doubt')
 if not doubt then return false end
 doubt = -doubt
 local now, room, answers = tonumber(ARGV[1]), nil, {}
+-- This is a write, so it also finds a read-only replica. The margin is for other nodes' clocks.
+redis.call('ZREMRANGEBYSCORE', set, 0, now - 5)
 for i = 3, #ARGV, 3 do
   local id, expiry, answer = ARGV[i + 1], tonumber(ARGV[i + 2]), 0
   local last = redis.call('ZSCORE', set, id)
@@ -89,10 +94,7 @@ for i = 3, #ARGV, 3 do
   elseif expiry <= doubt then
     answer = expiry - doubt - 1
   elseif ARGV[i] == '1' then
-    if not room then
-      redis.call('ZREMRANGEBYSCORE', set, 0, now - 5) -- Another node's clock may be behind.
-      room = ARGV[2] + 2 - redis.call('ZCARD', set)
-    end
+    room = room or ARGV[2] + 2 - redis.call('ZCARD', set)
     if room <= 0 then room = room + redis.call('ZREMRANGEBYSCORE', set, 0, now - 1) end
     if room > 0 then room = room - redis.call('ZADD', set, ARGV[i + 2], id) else answer = 2 end
   end
@@ -139,6 +141,7 @@ func (s *RedisReplay) run(ctx context.Context) {
 	defer tick.Stop()
 	for batch := []*query{}; ; {
 		answers, err := s.send(ctx, batch)
+		s.fault.Store(&err)
 		for i, q := range batch {
 			if q.err = err; err == nil {
 				q.answer = answers[i]
@@ -217,6 +220,14 @@ func (s *RedisReplay) Seen(_ context.Context, id [16]byte, until time.Time) (boo
 func (s *RedisReplay) Spend(_ context.Context, id [16]byte, until time.Time) (bool, error) {
 	spent, err := s.ask(true, id, until)
 	return !spent && err == nil, err
+}
+
+// Ready reports whether the last round trip, at most a second ago, worked.
+func (s *RedisReplay) Ready() error {
+	if err := s.fault.Load(); err != nil {
+		return redisError(*err)
+	}
+	return nil
 }
 
 // Close ends the store's own connection.

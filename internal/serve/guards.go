@@ -23,15 +23,22 @@ func (e *Edge) Limited(next echo.HandlerFunc) echo.HandlerFunc {
 	}
 }
 
-// Guarded is middleware for routes that take credentials. It demands TLS, and
-// applies client_rate and client_failures.
-func (e *Edge) Guarded(next echo.HandlerFunc) echo.HandlerFunc {
+// Secure is middleware for routes that take what nobody can guess. It demands
+// TLS, and applies client_rate.
+func (e *Edge) Secure(next echo.HandlerFunc) echo.HandlerFunc {
 	return e.Limited(func(c echo.Context) error {
-		r := Of(c)
-		if !r.Secure {
+		if !Of(c).Secure {
 			return problem.New(http.StatusBadRequest, hashback.CodeInsecureTransport,
 				"Send this request over https. If it was, the proxy must say so with X-Forwarded-Proto: https.")
 		}
+		return next(c)
+	})
+}
+
+// Guarded is middleware for routes that authenticate. It adds client_failures to Secure.
+func (e *Edge) Guarded(next echo.HandlerFunc) echo.HandlerFunc {
+	return e.Secure(func(c echo.Context) error {
+		r := Of(c)
 		if err := e.Failures.Allow(c.Request().Context(), r.Client); err != nil {
 			return err
 		}

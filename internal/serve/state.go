@@ -19,6 +19,7 @@ type State struct {
 	Tables expiring.Tables
 
 	redis   *expiring.Redis
+	replays []*expiring.RedisReplay
 	dataDir string
 	clock   func() time.Time
 	open    []io.Closer
@@ -42,7 +43,7 @@ func OpenState(cfg *config.Common, clock func() time.Time) (s *State, err error)
 func (s *State) Replay(spec expiring.ReplaySpec) (hashback.ReplayStore, error) {
 	if s.redis != nil {
 		store := s.redis.Replay(spec)
-		s.open = append(s.open, store)
+		s.open, s.replays = append(s.open, store), append(s.replays, store)
 		return store, nil
 	}
 	if err := os.MkdirAll(s.dataDir, 0o700); err != nil {
@@ -60,6 +61,11 @@ func (s *State) Replay(spec expiring.ReplaySpec) (hashback.ReplayStore, error) {
 func (s *State) Ready(ctx context.Context) error {
 	if s.redis == nil {
 		return nil
+	}
+	for _, store := range s.replays {
+		if err := store.Ready(); err != nil {
+			return err
+		}
 	}
 	return s.redis.Ping(ctx)
 }

@@ -29,14 +29,9 @@ func (a *API) forwardRoutes() {
 }
 
 func (a *API) forwardAuth(c echo.Context) error {
-	query := c.Request().URL.RawQuery
-	p, err := parseParams(query, nil)
+	p, err := demands(c.Request())
 	if err != nil {
 		return err
-	}
-	if _, visitors, _ := strings.Cut(c.Request().Header.Get("X-Forwarded-Uri"), "?"); visitors == query && p["audience"] != "" {
-		return problem.New(http.StatusForbidden, problem.Forbidden,
-			"The proxy passed on its visitor's query, which must not choose the audience. Give the proxy's auth URI a query of its own.")
 	}
 	claims, err := a.bearer(c)
 	if err != nil {
@@ -55,4 +50,24 @@ func (a *API) forwardAuth(c echo.Context) error {
 	header := c.Response().Header()
 	header["X-Auth-Subject"], header["X-Auth-Scope"], header["Cache-Control"] = []string{claims.Subject}, []string{claims.Scope}, noStore
 	return c.NoContent(http.StatusOK)
+}
+
+// demands reads what the proxy asks of the token.
+func demands(r *http.Request) (params, error) {
+	p, err := parseParams(r.URL.RawQuery, nil)
+	if err != nil || len(p) == 0 {
+		return nil, err
+	}
+	_, visitors, _ := strings.Cut(r.Header.Get("X-Forwarded-Uri"), "?")
+	for name, value := range p {
+		switch {
+		case visitors == r.URL.RawQuery && name == "audience" && value != "":
+			return nil, problem.New(http.StatusForbidden, problem.Forbidden,
+				"The proxy passed on its visitor's query, which must not choose the audience. Give the proxy's auth URI a query of its own.")
+		case name != "audience" && name != "scope":
+			// A misspelt demand must not be a dropped one.
+			return nil, problem.Invalid("%+.40q is not known here. The proxy's auth URI may have audience and scope, and never the visitor's query.", name)
+		}
+	}
+	return p, nil
 }

@@ -11,8 +11,8 @@ import (
 )
 
 func (a *API) tokenRoutes() {
-	a.DELETE("/api/tokens/:id", a.revoke, a.Edge.Guarded)
-	a.POST("/api/introspect", a.introspect, a.Edge.Guarded)
+	a.DELETE("/api/tokens/:id", a.revoke, a.Edge.Secure)
+	a.POST("/api/introspect", a.introspect, a.Edge.Secure)
 }
 
 func (a *API) revoke(c echo.Context) error {

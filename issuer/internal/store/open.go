@@ -21,15 +21,17 @@ import (
 //go:embed migrations/*.sql
 var migrations embed.FS
 
+const sqliteFile = "issuer.db"
+
 // ErrNewer is the error for a database that a later release has migrated.
 var ErrNewer = errors.New("it was written by a newer release, and is left untouched; run that release, or restore a backup")
 
 // Open opens the PostgreSQL database at postgresURL or, if that is empty, the
 // SQLite one in dataDir. It brings the schema up to date.
 func Open(ctx context.Context, postgresURL, dataDir string) (*Store, error) {
-	open, place := openSQLite, dataDir
+	open, place, name := openSQLite, dataDir, filepath.Join(dataDir, sqliteFile)
 	if postgresURL != "" {
-		open, place = openPostgres, postgresURL
+		open, place, name = openPostgres, postgresURL, "PostgreSQL"
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
@@ -40,7 +42,7 @@ func Open(ctx context.Context, postgresURL, dataDir string) (*Store, error) {
 		}
 		return nil, fmt.Errorf("opening the database: %w", err)
 	}
-	return &Store{db: db, writer: make(chan struct{}, 1)}, nil
+	return &Store{db: db, name: name, writer: make(chan struct{}, 1)}, nil
 }
 
 func openSQLite(ctx context.Context, dataDir string) (*sql.DB, error) {
@@ -48,7 +50,7 @@ func openSQLite(ctx context.Context, dataDir string) (*sql.DB, error) {
 		return nil, fmt.Errorf("making data_dir: %w", err)
 	}
 	// SQLite gives its journal the mode of the main file, so that is made first.
-	file := filepath.Join(dataDir, "issuer.db")
+	file := filepath.Join(dataDir, sqliteFile)
 	f, err := os.OpenFile(file, os.O_CREATE|os.O_RDWR, 0o600)
 	if err != nil {
 		return nil, err

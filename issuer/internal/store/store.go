@@ -17,11 +17,15 @@ var ErrFull = errors.New("the database holds as many of these as it may")
 
 // A Store is an open database.
 type Store struct {
-	db *sql.DB
+	db   *sql.DB
+	name string
 	// writer admits one write at a time, so that a flood of them leaves
 	// connections for reads.
 	writer chan struct{}
 }
+
+// String says which database this is, with no password.
+func (s *Store) String() string { return s.name }
 
 // Close closes the database.
 func (s *Store) Close() error { return s.db.Close() }

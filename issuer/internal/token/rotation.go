@@ -2,6 +2,7 @@ package token
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -101,13 +102,18 @@ func (p Policy) adopt(keys []store.Key, now int64) ([]store.Key, error) {
 	return p.tend(slices.DeleteFunc(keys, func(k store.Key) bool { return State(k) == Next && k.Algorithm != p.Algorithm }), now)
 }
 
+// ErrNoKeys means that no server has used this database, which is then most likely the wrong one.
+var ErrNoKeys = errors.New("no server has run on this database; use the server's own configuration and HASHBACK_* variables")
+
 // Rotate makes the next key active now. With revoke, all keys that have ever
 // signed go at once, and their tokens with them.
 func Rotate(ctx context.Context, db *store.Store, p Policy, now time.Time, revoke bool) error {
 	return db.UpdateKeys(ctx, func(keys []store.Key) ([]store.Key, error) {
-		if active := find(keys, Active); active != nil {
-			active.Retired = now.Unix()
+		active := find(keys, Active)
+		if active == nil {
+			return nil, ErrNoKeys
 		}
+		active.Retired = now.Unix()
 		return p.adopt(slices.DeleteFunc(keys, func(k store.Key) bool { return revoke && State(k) == Retired }), now.Unix())
 	})
 }

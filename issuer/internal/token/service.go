@@ -153,7 +153,7 @@ func (s *Service) install() (err error) {
 		}
 	}
 	if ring.active == nil {
-		return errors.New("the database has no active key; run: issuer keys rotate")
+		return errors.New("the database has no active key; restart to make one")
 	}
 	if ring.jwks, err = json.Marshal(jose.JSONWebKeySet{Keys: public}); err == nil {
 		s.ring.Store(ring)
