@@ -14,7 +14,7 @@ import (
 
 func main() {
 	root := &cobra.Command{Use: "issuer", Short: "Check HashBack claims and mint JWTs"}
-	root.AddCommand(serveCommand(), initCommand(), checkConfigCommand(), keysCommand())
+	root.AddCommand(serveCommand(), initCommand(), checkConfigCommand(), keysCommand(), usersCommand())
 	os.Exit(cli.Main(root))
 }
 

@@ -56,12 +56,13 @@ type Fetch struct {
 
 // Limits is the [limits] table.
 type Limits struct {
-	ClientRate     int `toml:"client_rate"`
-	ClientFailures int `toml:"client_failures"`
-	TargetRate     int `toml:"target_rate"`
-	TargetFailures int `toml:"target_failures"`
-	MaxCallbacks   int `toml:"max_callbacks"`
-	MaxConnections int `toml:"max_connections"`
+	ClientRate      int `toml:"client_rate"`
+	ClientFailures  int `toml:"client_failures"`
+	TargetRate      int `toml:"target_rate"`
+	TargetFailures  int `toml:"target_failures"`
+	AccountFailures int `toml:"account_failures"`
+	MaxCallbacks    int `toml:"max_callbacks"`
+	MaxConnections  int `toml:"max_connections"`
 }
 
 // State is the [state] table.
@@ -77,7 +78,7 @@ func Defaults() Common {
 		Listen:  ":8443",
 		DataDir: "data",
 		Fetch:   Fetch{Timeout: Duration{Duration: 3 * time.Second}, AllowPorts: []int{443}},
-		Limits:  Limits{ClientRate: 50, ClientFailures: 30, TargetRate: 20, TargetFailures: 120, MaxCallbacks: 1024, MaxConnections: 8192},
+		Limits:  Limits{ClientRate: 50, ClientFailures: 30, TargetRate: 20, TargetFailures: 120, AccountFailures: 20, MaxCallbacks: 1024, MaxConnections: 8192},
 		TLS:     TLS{ACMEDirectory: acme.LetsEncryptURL},
 	}
 }
@@ -111,6 +112,7 @@ func (s *Common) Check(c *Checker) {
 	Within(c, "limits.client_rate", s.Limits.ClientRate, 1, most)
 	Within(c, "limits.client_failures", s.Limits.ClientFailures, 1, most)
 	Within(c, "limits.target_failures", s.Limits.TargetFailures, 1, most)
+	Within(c, "limits.account_failures", s.Limits.AccountFailures, 1, most)
 	Within(c, "limits.max_connections", s.Limits.MaxConnections, 8, most)
 	Within(c, "limits.target_rate", s.Limits.TargetRate, 1, most)
 	Within(c, "limits.max_callbacks", s.Limits.MaxCallbacks, 8, 1_000_000)

@@ -78,16 +78,25 @@ func (c *Checker) Origin(key string, text *string) (name string) {
 	if strings.Trim(u.Path, "/") != "" || u.RawQuery != "" || u.Fragment != "" {
 		c.Fault(key, "must have no path; write %q", "https://"+u.Host)
 	}
-	if name, err = hashback.ClaimHost(u); err != nil {
+	origin, name, err := OriginOf(u)
+	if err != nil {
 		c.Fault(key, "%s", Unprefixed(err))
 		return ""
+	}
+	*text = origin
+	return name
+}
+
+// OriginOf returns an https URL's origin as a browser would name it, and its host's name in Unicode.
+func OriginOf(u *url.URL) (origin, name string, err error) {
+	if name, err = hashback.ClaimHost(u); err != nil {
+		return "", "", err
 	}
 	host, _ := idna.Lookup.ToASCII(name) // ClaimHost has validated it.
 	if port := u.Port(); port != "" && port != "443" {
 		host += ":" + port
 	}
-	*text = "https://" + host
-	return name
+	return "https://" + host, name, nil
 }
 
 // Unprefixed returns a library error's text without its package's name.

@@ -41,13 +41,13 @@ func (b *budget) peek(ctx context.Context, key string) (wait time.Duration, used
 	return b.wait(decode(value), b.clock().UnixNano()), true, nil
 }
 
-// take spends a token if there is one, and otherwise returns the wait.
-func (b *budget) take(ctx context.Context, key string) (wait time.Duration, err error) {
+// take spends n tokens, 1 or 0, if there is one, and otherwise returns the wait.
+func (b *budget) take(ctx context.Context, key string, n int64) (wait time.Duration, err error) {
 	err = b.update(ctx, key, func(full, now int64) int64 {
 		if wait = b.wait(full, now); wait > 0 {
 			return full
 		}
-		return b.spend(full, now, 1)
+		return b.spend(full, now, n)
 	})
 	return wait, err
 }

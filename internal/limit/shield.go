@@ -45,19 +45,38 @@ type Try struct {
 // unproven client pays first and is repaid on success, so that no number of
 // attempts at once can overdraw the budget.
 func (s *Shield) Enter(ctx context.Context, addr netip.Addr, target, what string) (Try, error) {
+	return s.enter(ctx, addr, target, what, 1)
+}
+
+// Settle is Enter and its end in one step, for an attempt that is quick to
+// judge. Any number of right ones may come at once. They queue with the wrong
+// ones, so a spent budget hides them alike.
+func (s *Shield) Settle(ctx context.Context, addr netip.Addr, target, what string, right bool) error {
+	price, end := int64(1), Try.Failed
+	if right {
+		price, end = 0, Try.Succeeded
+	}
+	t, err := s.enter(ctx, addr, target, what, price)
+	if err == nil {
+		end(t)
+	}
+	return err
+}
+
+func (s *Shield) enter(ctx context.Context, addr netip.Addr, target, what string, price int64) (Try, error) {
 	client := Client(addr).String()
 	t := Try{shield: s, target: target, pair: client + " " + target}
 	var err error
 	if t.proof, err = s.proven.Get(ctx, t.pair); err != nil || t.proof != "" {
 		return t, err
 	}
-	wait, err := s.failures.take(ctx, target)
-	if t.paid = wait == 0; err != nil || t.paid {
+	wait, err := s.failures.take(ctx, target, price)
+	if t.paid = wait == 0 && price > 0; err != nil || wait == 0 {
 		return t, err
 	}
 	_, failed, err := s.clients.budget.peek(ctx, client)
 	if err == nil && !failed {
-		wait, err = s.trickle.take(ctx, target)
+		wait, err = s.trickle.take(ctx, target, 1)
 	}
 	if err != nil || wait == 0 {
 		return t, err

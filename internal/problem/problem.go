@@ -21,6 +21,9 @@ const (
 	Forbidden         = "forbidden"
 	InvalidToken      = "invalid_token"
 	InsufficientScope = "insufficient_scope"
+	WrongPassword     = "wrong_password"
+	WrongScheme       = "wrong_scheme"
+	Taken             = "taken"
 	TooLarge          = "too_large"
 	IssuerFailed      = "issuer_failed"
 )

@@ -55,6 +55,8 @@ type Request struct {
 	Secure bool
 	// Subject is who the request proved to be.
 	Subject string
+	// Refusal, if set, is sent as JSON in place of a problem, for a protocol with its own form.
+	Refusal any
 }
 
 // Of returns the edge's record of the request that a handler was given.
@@ -107,7 +109,10 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 			refusal := problem.From(err)
 			code = refusal.Code
 			outcome = append(outcome, slog.String("code", code))
-			if !c.Response().Committed {
+			if r.Refusal != nil {
+				c.Response().Header().Set("Cache-Control", "no-store")
+				_ = c.JSON(refusal.Status, r.Refusal) // The client may have gone.
+			} else if !c.Response().Committed {
 				outcome = append(outcome, slog.String("instance", refusal.Write(c.Response())))
 			}
 			if refusal.Status >= http.StatusInternalServerError && refusal.Cause != nil {

@@ -63,6 +63,9 @@ func New(ctx context.Context, cfg *settings.Issuer, deps Deps) (a *API, err erro
 	a.forwardRoutes()
 	a.helloRoutes()
 	a.discoveryRoutes()
+	if err := a.schemeRoutes(ctx); err != nil {
+		return nil, err
+	}
 	return a, a.SetPartners(ctx, cfg)
 }
 

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"encoding/json"
 	"errors"
 	"net/http"
 	"slices"
@@ -41,6 +42,14 @@ func (p params) wish() (w wish, err error) {
 	return w, nil
 }
 
+func queryWish(c echo.Context) (wish, error) {
+	p, err := parseParams(c.Request().URL.RawQuery, nil)
+	if err != nil {
+		return wish{}, err
+	}
+	return p.wish()
+}
+
 // mint is where every scheme ends.
 func (a *API) mint(c echo.Context, id token.Identity, w wish) (*hashback.Token, error) {
 	serve.Of(c).Subject = id.Subject
@@ -65,18 +74,26 @@ func (a *API) mint(c echo.Context, id token.Identity, w wish) (*hashback.Token, 
 	}, nil
 }
 
-// grant replies with a token, in the form that Accept picks.
-func (a *API) grant(c echo.Context, id token.Identity, w wish) error {
+// render makes the token reply, in the form that Accept picks.
+func (a *API) render(c echo.Context, id token.Identity, w wish) (kind string, body []byte, err error) {
 	reply, err := a.mint(c, id, w)
+	if err != nil {
+		return "", nil, err
+	}
+	if kind = replyType(c.Request().Header["Accept"]); kind == typeJWT {
+		return kind, []byte(reply.BearerToken), nil
+	}
+	body, err = json.Marshal(reply)
+	return kind, append(body, '\n'), err
+}
+
+// grant replies with a token.
+func (a *API) grant(c echo.Context, id token.Identity, w wish) error {
+	kind, body, err := a.render(c, id, w)
 	if err != nil {
 		return err
 	}
-	kind := replyType(c.Request().Header["Accept"])
-	if kind == typeJWT {
-		return c.Blob(http.StatusOK, kind, []byte(reply.BearerToken))
-	}
-	c.Response().Header().Set("Content-Type", kind)
-	return c.JSON(http.StatusOK, reply)
+	return c.Blob(http.StatusOK, kind, body)
 }
 
 // replyType returns the first of the most wanted types, or JSON if none is ours.

@@ -15,6 +15,7 @@ import (
 // Issuer is the whole file. Check fills the untagged fields.
 type Issuer struct {
 	config.Common
+	Schemes
 	HashBack HashBack  `toml:"hashback"`
 	Token    Token     `toml:"token"`
 	Partners []Partner `toml:"partners"`
@@ -59,6 +60,7 @@ func (s *Issuer) Check(c *config.Checker) {
 	s.Common.Check(c)
 	s.checkHashBack(c)
 	s.checkToken(c)
+	s.checkSchemes(c, s.PublicURL)
 	s.checkPartners(c)
 	if url := s.State.PostgresURL; url != "" {
 		if _, err := store.ParsePostgresURL(url); err != nil {

@@ -18,6 +18,16 @@ func Dev(env *dev.Env) (config.Source, error) {
 	return env.Source(dev.Issuer, fmt.Sprintf(`
 [hashback]
 open = true
+[digest]
+enabled = true
+[pihole]
+enabled = true
+[relief]
+enabled = true
+registration = true
+[pwh]
+enabled = true
+registration = true
 [[partners]]
 name = "dev-caller"
 scopes = ["read", "write"]

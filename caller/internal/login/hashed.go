@@ -1,0 +1,87 @@
+package login
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/hashback/hashback/internal/scheme/pwh"
+	"github.com/hashback/hashback/internal/scheme/relief"
+)
+
+// checkService never takes the server's word: one that named another's service
+// would be sent a hash that logs in there.
+func (c *Client) checkService(path, named string) error {
+	if own := cmp.Or(c.Service, c.Origin+path); named != own {
+		return fmt.Errorf("the server's service is %+.300q, not %q, so nothing was sent; "+
+			"if you know that this same issuer once had that name, pass it as --service", named, own)
+	}
+	return nil
+}
+
+// submit registers first, if that was asked for.
+func (c *Client) submit(ctx context.Context, path string, body map[string]any) (*reply, error) {
+	if c.Register {
+		if err := c.call(ctx, http.MethodPost, path+"/register", body, http.StatusCreated, nil); err != nil {
+			return nil, err
+		}
+	}
+	return c.send(ctx, http.MethodPost, path+"/login", body)
+}
+
+func (c *Client) relief(ctx context.Context) (*reply, error) {
+	var params relief.Params
+	if err := c.call(ctx, http.MethodGet, relief.Path+"/params", nil, http.StatusOK, &params); err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(params.CheckCost(), c.checkService(relief.Path, params.Service)); err != nil {
+		return nil, err
+	}
+	hash, err := c.Slowly(fmt.Sprintf("Argon2id over %d MiB", params.MemLimit>>20), func() ([]byte, error) { return params.Hash(c.Name, c.Password), nil })
+	if err != nil {
+		return nil, err
+	}
+	return c.submit(ctx, relief.Path, map[string]any{"username": c.Name, "hash": hash})
+}
+
+func (c *Client) pwh(ctx context.Context) (*reply, error) {
+	var params pwh.Params
+	if err := c.call(ctx, http.MethodGet, pwh.Path+"/params", nil, http.StatusOK, &params); err != nil {
+		return nil, err
+	}
+	if err := c.checkService(pwh.Path, params.Service); err != nil {
+		return nil, err
+	}
+	hash, err := c.pwhHash(params.Preferred, params.Service)
+	if err != nil {
+		return nil, err
+	}
+	body := map[string]any{"username": c.Name, "scheme": params.Preferred, "hash": hash}
+	r, err := c.submit(ctx, pwh.Path, body)
+	if err != nil || r.StatusCode != http.StatusConflict {
+		return r, err
+	}
+	var old struct {
+		Scheme string `json:"client_scheme"`
+	}
+	if err := r.decode(http.StatusConflict, &old); err != nil {
+		return nil, err
+	}
+	if body["old_hash"], err = c.pwhHash(old.Scheme, params.Service); err != nil {
+		return nil, err
+	}
+	body["old_scheme"] = old.Scheme
+	return c.send(ctx, http.MethodPost, pwh.Path+"/login", body)
+}
+
+func (c *Client) pwhHash(name, service string) ([]byte, error) {
+	if !slices.Contains(pwh.ClientSchemes, name) {
+		return nil, fmt.Errorf("the server asks for the scheme %+.60q, which is weak or unknown to this client, so no such hash was sent", name)
+	}
+	return c.Slowly(name, func() ([]byte, error) {
+		proof, err := pwh.Prove(name, service, c.Name, c.Password)
+		return proof.Hash, err
+	})
+}

@@ -1,0 +1,85 @@
+package digest
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// ErrOtherScheme is the error for a header that is missing, or is not Digest's.
+var ErrOtherScheme = errors.New("the header's scheme is not Digest")
+
+func isTokenByte(b byte) bool {
+	return 'a' <= b|0x20 && b|0x20 <= 'z' || '0' <= b && b <= '9' || strings.IndexByte("!#$%&'*+-.^_`|~", b) >= 0
+}
+
+func cutToken(s string) (token, rest string) {
+	i := 0
+	for i < len(s) && isTokenByte(s[i]) {
+		i++
+	}
+	return s[:i], s[i:]
+}
+
+func skipSpace(s string) string { return strings.TrimLeft(s, " \t") }
+
+// parseHeader reads a Digest challenge or credentials.
+func parseHeader(header string) (map[string]string, error) {
+	name, rest := cutToken(skipSpace(header))
+	if !strings.EqualFold(name, "Digest") {
+		return nil, ErrOtherScheme
+	}
+	return parseParams(rest)
+}
+
+// parseParams reads a list of auth-params (RFC 9110, 11.2). Names come out in lower case.
+func parseParams(s string) (params map[string]string, err error) {
+	if len(s) > 4<<10 {
+		return nil, errors.New("it is over 4 KiB")
+	}
+	params = map[string]string{}
+	for s = strings.TrimLeft(s, " \t,"); s != ""; s = strings.TrimLeft(s, " \t,") {
+		name, rest := cutToken(s)
+		rest, ok := strings.CutPrefix(skipSpace(rest), "=")
+		if name = strings.ToLower(name); name == "" || !ok {
+			return nil, errors.New(`each parameter must be name=value or name="value"`)
+		}
+		if _, twice := params[name]; twice {
+			return nil, fmt.Errorf("the parameter %.30s is given twice", name)
+		}
+		if params[name], s, err = cutValue(skipSpace(rest)); err != nil {
+			return nil, fmt.Errorf("the value of %.30s %w", name, err)
+		}
+		if s = skipSpace(s); s != "" && s[0] != ',' {
+			return nil, fmt.Errorf("the value of %.30s needs quotes, or a comma after it", name)
+		}
+	}
+	return params, nil
+}
+
+func cutValue(s string) (value, rest string, err error) {
+	if !strings.HasPrefix(s, `"`) {
+		if value, rest = cutToken(s); value == "" {
+			err = errors.New("is missing, or needs quotes")
+		}
+		return value, rest, err
+	}
+	var b strings.Builder
+	for i := 1; i < len(s); i++ {
+		if s[i] == '"' {
+			return b.String(), s[i+1:], nil
+		}
+		if s[i] == '\\' && i+1 < len(s) {
+			i++
+		}
+		if s[i] < ' ' && s[i] != '\t' || s[i] == 0x7f {
+			return "", "", errors.New("has a control character")
+		}
+		b.WriteByte(s[i])
+	}
+	return "", "", errors.New("lacks its closing quote")
+}
+
+var escaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
+func quote(s string) string { return `"` + escaper.Replace(s) + `"` }

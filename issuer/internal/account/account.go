@@ -1,0 +1,105 @@
+// Package account holds the rules on which accounts may exist.
+package account
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/issuer/internal/settings"
+	"github.com/hashback/hashback/issuer/internal/store"
+)
+
+// maxRegistered bounds the accounts that strangers can make.
+const maxRegistered = 100_000
+
+// A Book is the accounts of one issuer.
+type Book struct {
+	DB      *store.Store
+	Schemes *settings.Schemes
+	Clock   func() time.Time
+}
+
+// CheckRealms fails if the configuration would lock an enabled scheme's accounts out.
+func (b Book) CheckRealms(ctx context.Context) error {
+	for _, name := range scheme.All {
+		if b.Schemes.Scheme(name).Enabled {
+			if _, err := b.checkRealm(ctx, b.DB.Accounts(), name); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkRealm looks at one account, since it is what keeps them all alike.
+func (b Book) checkRealm(ctx context.Context, accounts store.Accounts, name string) (store.Account, error) {
+	existing, err := accounts.Any(ctx, name)
+	if now := b.Schemes.Scheme(name); existing.Name != "" && existing.Realm != now.Realm {
+		err = fmt.Errorf("the %s accounts were made for the %s %q, and %q would lock them out; keep the old one with %[2]s = %[3]q under [%[1]s]",
+			name, now.RealmKey, existing.Realm, now.Realm)
+	}
+	return existing, err
+}
+
+func (b Book) add(ctx context.Context, a store.Account, aliases []string, allow func(context.Context, store.Accounts) error) error {
+	a.Realm, a.Created = b.Schemes.Scheme(a.Scheme).Realm, b.Clock().Unix()
+	return b.DB.AddAccount(ctx, a, aliases, func(ctx context.Context, accounts store.Accounts) error {
+		existing, err := b.checkRealm(ctx, accounts, a.Scheme)
+		if err == nil && a.Scheme == scheme.Pihole && existing.Name != "" {
+			err = fmt.Errorf("pihole has no user names, and so one account, which is %q; use passwd or remove", existing.Name)
+		}
+		if err != nil || allow == nil {
+			return err
+		}
+		return allow(ctx, accounts)
+	})
+}
+
+// Register adds a stranger's account in a strong scheme. The error can be
+// store.ErrExists or store.ErrFull.
+func (b Book) Register(ctx context.Context, schemeName, name, secret string) error {
+	a := store.Account{Scheme: schemeName, Name: name, Secret: secret, Registered: true}
+	return b.add(ctx, a, nil, func(ctx context.Context, accounts store.Accounts) error {
+		// We cannot see whether the password is that of the name's weak account.
+		others, err := accounts.Named(ctx, name)
+		if err != nil || slices.ContainsFunc(others, func(o store.Account) bool { return !scheme.Strong(o.Scheme) }) {
+			return cmp.Or(err, store.ErrExists)
+		}
+		count, err := accounts.Registered(ctx)
+		if count >= maxRegistered {
+			return store.ErrFull
+		}
+		return err
+	})
+}
+
+// Add makes an account for the operator.
+func (b Book) Add(ctx context.Context, schemeName, name, password string) error {
+	a := store.Account{Scheme: schemeName, Name: name}
+	secret, aliases, err := b.hash(ctx, a, password)
+	if err != nil {
+		return err
+	}
+	a.Secret = secret
+	return b.add(ctx, a, aliases, nil)
+}
+
+// SetPassword replaces an account's password.
+func (b Book) SetPassword(ctx context.Context, a store.Account, password string) error {
+	if _, err := b.checkRealm(ctx, b.DB.Accounts(), a.Scheme); err != nil {
+		return err
+	}
+	secret, _, err := b.hash(ctx, a, password)
+	if err != nil {
+		return err
+	}
+	if done, err := b.DB.SwapSecret(ctx, a, secret); err != nil || done {
+		return err
+	}
+	return errors.New("the account changed meanwhile; try again")
+}

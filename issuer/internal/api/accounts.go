@@ -1,0 +1,137 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"net/http"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/limit"
+	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/issuer/internal/account"
+	"github.com/hashback/hashback/issuer/internal/store"
+	"github.com/hashback/hashback/issuer/internal/token"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// logins is what the password schemes' routes share.
+type logins struct {
+	*API
+	book          account.Book
+	secret        scheme.Secret
+	guesses       *limit.Shield
+	registrations *limit.Allowance
+}
+
+func (a *API) schemeRoutes(ctx context.Context) error {
+	secret, err := a.Store.Keep(ctx, "scheme secret", rand.Text()+rand.Text())
+	if err != nil {
+		return err
+	}
+	l := &logins{
+		API: a, book: account.Book{DB: a.Store, Schemes: &a.cfg.Schemes, Clock: a.Clock}, secret: scheme.Secret(secret),
+		guesses:       limit.NewShield("account", a.State.Tables, a.cfg.Limits.AccountFailures, a.Edge.Failures),
+		registrations: limit.NewAllowance("registrations", a.State.Tables, a.cfg.Limits.ClientFailures, a.Clock),
+	}
+	if err := l.book.CheckRealms(ctx); err != nil {
+		return err
+	}
+	if a.cfg.Pihole.Enabled {
+		l.piholeRoutes()
+	}
+	if a.cfg.Relief.Enabled {
+		l.reliefRoutes()
+	}
+	if a.cfg.Pwh.Enabled {
+		l.pwhRoutes()
+	}
+	if a.cfg.Digest.Enabled {
+		return l.digestRoutes()
+	}
+	return nil
+}
+
+func (l *logins) identity(a store.Account) token.Identity {
+	id := token.Identity{Subject: a.Scheme + ":" + a.Name, Scheme: a.Scheme, Audience: l.cfg.PublicURL, Lifetime: l.cfg.Token.Lifetime.Duration}
+	if a.Registered {
+		id.Audience = token.TestAudience
+	}
+	return id
+}
+
+// settle counts a guess at a name, known or not. Its 429 hides whether the guess was right.
+func (l *logins) settle(c echo.Context, schemeName, name string, right bool) error {
+	return l.guesses.Settle(c.Request().Context(), serve.Of(c).Client, schemeName+":"+name, "this account", right)
+}
+
+func wrongPassword() *hashback.Error {
+	return problem.New(http.StatusUnauthorized, problem.WrongPassword, "The name or the password is wrong.")
+}
+
+// A login is the body that relief and pwh take.
+type login struct {
+	Username  string `json:"username"`
+	Hash      string `json:"hash"`
+	Scheme    string `json:"scheme"`
+	OldScheme string `json:"old_scheme"`
+	OldHash   string `json:"old_hash"`
+
+	hash []byte
+	wish wish
+}
+
+func readLogin(c echo.Context, schemeName string) (in login, err error) {
+	body, err := serve.ReadBody(c)
+	if err != nil {
+		return in, err
+	}
+	if json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &in) != nil {
+		return in, problem.Invalid(`The body must be one JSON object of strings, such as {"username": "…", "hash": "…"}.`)
+	}
+	if in.Username, err = scheme.Name(schemeName, in.Username); err != nil {
+		return in, problem.Invalid("The username %v.", err)
+	}
+	if in.hash, err = scheme.DecodeHash(in.Hash); err != nil {
+		return in, problem.Invalid("The hash %v.", err)
+	}
+	in.wish, err = queryWish(c)
+	return in, err
+}
+
+// registration returns the handler that lets strangers add accounts. secret
+// makes the value to store.
+func (l *logins) registration(schemeName string, open bool, secret func(login) (string, error)) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		if !open {
+			return problem.New(http.StatusForbidden, problem.Forbidden, "Registration is off here. Ask the operator for an account.")
+		}
+		in, err := readLogin(c, schemeName)
+		if err != nil {
+			return err
+		}
+		stored, err := secret(in)
+		if err != nil {
+			return err
+		}
+		ctx := c.Request().Context()
+		if err := l.registrations.Take(ctx, serve.Of(c).Client); err != nil {
+			return err
+		}
+		switch err := l.book.Register(ctx, schemeName, in.Username, stored); {
+		case errors.Is(err, store.ErrExists):
+			return problem.New(http.StatusConflict, problem.Taken, "That name is taken. Log in, or choose another.")
+		case errors.Is(err, store.ErrFull):
+			return problem.New(http.StatusServiceUnavailable, hashback.CodeUnavailable, "This server has no room for more self-registered accounts. Tell its operator.")
+		case err != nil:
+			return err
+		}
+		serve.Of(c).Subject = schemeName + ":" + in.Username
+		return c.JSON(http.StatusCreated, map[string]string{"username": in.Username})
+	}
+}

@@ -1,0 +1,134 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"strings"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/limit"
+	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/internal/scheme/pihole"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/issuer/internal/store"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// A piholeRequest is one request to any of Pi-hole's routes.
+type piholeRequest struct {
+	*logins
+	server  *pihole.Server
+	c       echo.Context
+	params  params
+	sid     string
+	account store.Account
+}
+
+func (l *logins) piholeRoutes() {
+	server := pihole.NewServer(l.secret, l.State.Tables)
+	route := func(method, path string, handle func(*piholeRequest, context.Context) error) {
+		l.Add(method, pihole.Path+path, func(c echo.Context) error {
+			r := &piholeRequest{logins: l, server: server, c: c}
+			err := r.read()
+			if err == nil {
+				err = handle(r, c.Request().Context())
+			}
+			return inPiholesForm(c, err)
+		}, l.Edge.Guarded)
+	}
+	route(http.MethodGet, "", (*piholeRequest).challenge)
+	route(http.MethodPost, "", (*piholeRequest).login)
+	route(http.MethodDelete, "", (*piholeRequest).logout)
+	route(http.MethodGet, "/token", (*piholeRequest).token)
+}
+
+func inPiholesForm(c echo.Context, err error) error {
+	if e, ok := errors.AsType[*hashback.Error](err); ok && e.Status == http.StatusUnauthorized {
+		serve.Of(c).Refusal = pihole.Reply{}
+	} else if ok && e.Status == http.StatusBadRequest {
+		serve.Of(c).Refusal = map[string]any{"error": map[string]any{"key": e.Code, "message": e.Detail, "data": nil}}
+	}
+	return err
+}
+
+func (r *piholeRequest) read() (err error) {
+	req := r.c.Request()
+	r.c.Response().Header()["Cache-Control"] = noStore
+	if r.params, err = readParams(r.c); err != nil {
+		return err
+	}
+	if cookie, err := req.Cookie("sid"); err == nil {
+		r.sid = cookie.Value
+	}
+	// Clients put the sid in a query or form without encoding its +.
+	r.sid = strings.ReplaceAll(cmp.Or(r.sid, req.Header.Get("sid"), req.Header.Get("X-FTL-SID"), r.params["sid"]), " ", "+")
+	r.account, err = r.Store.Accounts().Any(req.Context(), scheme.Pihole)
+	return err
+}
+
+func (r *piholeRequest) challenge(ctx context.Context) error {
+	live, err := r.server.Renew(ctx, r.account.Secret, r.sid)
+	if err != nil {
+		return err
+	}
+	if live {
+		return r.c.JSON(http.StatusOK, pihole.Live(r.sid))
+	}
+	challenge, err := r.server.Challenge(ctx, limit.Client(serve.Of(r.c).Client).String(), r.account.Secret)
+	if err != nil {
+		return err
+	}
+	return r.c.JSON(http.StatusOK, pihole.Reply{Challenge: challenge})
+}
+
+func (r *piholeRequest) login(ctx context.Context) error {
+	if len(r.params["response"]) != 64 {
+		return problem.Invalid("Send response: the 64 hex digits of SHA-256(challenge:pwhash).")
+	}
+	right, err := r.server.Answer(ctx, r.account.Secret, r.params["response"])
+	if err != nil {
+		return err
+	}
+	if err := r.settle(r.c, scheme.Pihole, "", right); err != nil {
+		return err
+	}
+	if !right {
+		return wrongPassword()
+	}
+	if r.sid, err = r.server.Open(ctx, r.account.Secret); err != nil {
+		return err
+	}
+	serve.Of(r.c).Subject = r.identity(r.account).Subject
+	r.setCookie(r.sid, 0)
+	return r.c.JSON(http.StatusOK, pihole.Live(r.sid))
+}
+
+func (r *piholeRequest) setCookie(value string, maxAge int) {
+	r.c.SetCookie(&http.Cookie{Name: "sid", Value: value, Path: pihole.Path, MaxAge: maxAge, Secure: true, HttpOnly: true, SameSite: http.SameSiteStrictMode})
+}
+
+// A sid cannot be guessed, so a dead one is no failed authentication.
+var errNoSession = problem.New(http.StatusUnauthorized, hashback.CodeUnauthenticated, "There is no live session.")
+
+func (r *piholeRequest) logout(ctx context.Context) error {
+	if live, err := r.server.End(ctx, r.account.Secret, r.sid); err != nil || !live {
+		return cmp.Or(err, error(errNoSession))
+	}
+	r.setCookie("", -1)
+	return r.c.JSON(http.StatusGone, pihole.Reply{})
+}
+
+func (r *piholeRequest) token(ctx context.Context) error {
+	w, err := r.params.wish()
+	if err != nil {
+		return err
+	}
+	if live, err := r.server.Renew(ctx, r.account.Secret, r.sid); err != nil || !live {
+		return cmp.Or(err, error(errNoSession))
+	}
+	return r.grant(r.c, r.identity(r.account), w)
+}

@@ -1,0 +1,116 @@
+package api
+
+import (
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/internal/scheme/pwh"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/issuer/internal/store"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+type pwhLogins struct {
+	*logins
+	server *pwh.Server
+}
+
+func (l *logins) pwhRoutes() {
+	p := pwhLogins{l, l.cfg.PwhServer(l.secret)}
+	l.GET(pwh.Path+"/params", func(c echo.Context) error { return c.JSON(http.StatusOK, p.server.Params) }, l.Edge.Limited)
+	l.POST(pwh.Path+"/register", l.registration(scheme.Pwh, l.cfg.Pwh.Registration, func(in login) (string, error) {
+		proof, _, err := p.proofs(in)
+		if err != nil {
+			return "", err
+		}
+		return p.server.Store(proof)
+	}), l.Edge.Guarded)
+	l.POST(pwh.Path+"/login", p.login, l.Edge.Guarded)
+}
+
+// proofs lets the old scheme be one that is no longer supported, so that its
+// accounts can still leave it.
+func (p pwhLogins) proofs(in login) (proof, old pwh.Proof, err error) {
+	if !slices.Contains(p.server.Supported, in.Scheme) {
+		return proof, old, problem.Invalid("The scheme must be exactly one of %s.", strings.Join(p.server.Supported, " or "))
+	}
+	if in.OldScheme != "" || in.OldHash != "" {
+		if _, err := pwh.Parse(in.OldScheme); err != nil {
+			return proof, old, problem.Invalid("old_scheme: %v.", err)
+		}
+		if old.Hash, err = scheme.DecodeHash(in.OldHash); err != nil {
+			return proof, old, problem.Invalid("old_hash %v.", err)
+		}
+		old.Scheme = in.OldScheme
+	}
+	return pwh.Proof{Scheme: in.Scheme, Hash: in.hash}, old, nil
+}
+
+func (p pwhLogins) login(c echo.Context) error {
+	in, err := readLogin(c, scheme.Pwh)
+	if err != nil {
+		return err
+	}
+	account, err := p.authenticate(c, in)
+	if err != nil {
+		return err
+	}
+	reply, err := p.mint(c, p.identity(account), in.wish)
+	if err != nil {
+		return err
+	}
+	return c.JSON(http.StatusOK, struct {
+		Result string `json:"result"`
+		*hashback.Token
+	}{pwh.OK, reply})
+}
+
+// authenticate starts over when another login changes the account first.
+func (p pwhLogins) authenticate(c echo.Context, in login) (account store.Account, _ error) {
+	proof, old, err := p.proofs(in)
+	if err != nil {
+		return account, err
+	}
+	ctx := c.Request().Context()
+	for range 3 {
+		if account, err = p.Store.Accounts().Find(ctx, scheme.Pwh, in.Username); err != nil {
+			return account, err
+		}
+		verdict, err := p.server.Check(in.Username, account.Secret, proof, old)
+		if err == nil && verdict.Result != pwh.WrongScheme {
+			err = p.settle(c, scheme.Pwh, in.Username, verdict.Result == pwh.OK)
+		}
+		if err == nil && verdict.Result != pwh.OK {
+			err = pwhRefusal(c, verdict)
+		}
+		if err != nil || verdict.Replace == "" {
+			return account, err
+		}
+		swapped, err := p.Store.SwapSecret(ctx, account, verdict.Replace)
+		if swapped && verdict.Changed {
+			p.Edge.Log.Info("password changed", "subject", p.identity(account).Subject, "client", serve.Of(c).Client.String(),
+				"from", old.Scheme, "to", proof.Scheme)
+		}
+		if swapped || err != nil {
+			return account, err
+		}
+	}
+	return account, errors.New("an account kept changing during a login")
+}
+
+func pwhRefusal(c echo.Context, v pwh.Verdict) error {
+	e, reply := wrongPassword(), map[string]string{"result": v.Result}
+	if v.Result == pwh.WrongScheme {
+		e = problem.New(http.StatusConflict, problem.WrongScheme, "Send the same again, with old_scheme and old_hash made by client_scheme.")
+		reply["client_scheme"] = v.ClientScheme
+	}
+	reply["code"], reply["detail"] = e.Code, e.Detail
+	serve.Of(c).Refusal = reply
+	return e
+}

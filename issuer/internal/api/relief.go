@@ -1,0 +1,39 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/internal/scheme/relief"
+)
+
+func (l *logins) reliefRoutes() {
+	l.GET(relief.Path+"/params", func(c echo.Context) error {
+		return c.JSON(http.StatusOK, relief.Moderate(l.cfg.Relief.Name))
+	}, l.Edge.Limited)
+	l.POST(relief.Path+"/register", l.registration(scheme.Relief, l.cfg.Relief.Registration, func(in login) (string, error) {
+		return relief.Store(in.hash), nil
+	}), l.Edge.Guarded)
+	l.POST(relief.Path+"/login", l.reliefLogin, l.Edge.Guarded)
+}
+
+func (l *logins) reliefLogin(c echo.Context) error {
+	in, err := readLogin(c, scheme.Relief)
+	if err != nil {
+		return err
+	}
+	account, err := l.Store.Accounts().Find(c.Request().Context(), scheme.Relief, in.Username)
+	if err != nil {
+		return err
+	}
+	right := relief.Verify(account.Secret, in.hash)
+	if err := l.settle(c, scheme.Relief, in.Username, right); err != nil {
+		return err
+	}
+	if !right {
+		return wrongPassword()
+	}
+	return l.grant(c, l.identity(account), in.wish)
+}

@@ -1,0 +1,134 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+)
+
+// ErrExists is the error for a name that a scheme already has.
+var ErrExists = errors.New("that name is taken")
+
+// An Account is one name in one password scheme. The zero one is "unknown".
+type Account struct {
+	Scheme, Name string
+	// Secret is in the scheme's own form, and depends on Realm.
+	Secret, Realm string
+	// Registered is set if the account made itself, and so could be anyone's.
+	Registered bool
+	Created    int64
+}
+
+func (a *Account) columns() []any {
+	return []any{&a.Scheme, &a.Name, &a.Secret, &a.Realm, &a.Registered, &a.Created}
+}
+
+const accountColumns = `scheme, name, secret, realm, registered, created_at`
+
+// Accounts reads accounts, either at large or within a write.
+type Accounts struct{ q querier }
+
+// Accounts returns the reader of accounts.
+func (s *Store) Accounts() Accounts { return Accounts{s.db} }
+
+func (r Accounts) list(ctx context.Context, rest string, args ...any) ([]Account, error) {
+	return list(ctx, r.q, (*Account).columns, `SELECT `+accountColumns+` FROM accounts `+rest, args...)
+}
+
+func (r Accounts) one(ctx context.Context, where string, args ...any) (Account, error) {
+	found, err := r.list(ctx, `WHERE `+where+` LIMIT 1`, args...)
+	if len(found) == 0 {
+		return Account{}, err
+	}
+	return found[0], err
+}
+
+// All returns every account.
+func (r Accounts) All(ctx context.Context) ([]Account, error) {
+	return r.list(ctx, `ORDER BY scheme, name`)
+}
+
+// Named returns a name's accounts in all schemes.
+func (r Accounts) Named(ctx context.Context, name string) ([]Account, error) {
+	return r.list(ctx, `WHERE name = $1 ORDER BY scheme`, name)
+}
+
+// Find returns an account, or the zero one.
+func (r Accounts) Find(ctx context.Context, scheme, name string) (Account, error) {
+	return r.one(ctx, `scheme = $1 AND name = $2`, scheme, name)
+}
+
+// FindAlias is Find by an alias.
+func (r Accounts) FindAlias(ctx context.Context, scheme, alias string) (Account, error) {
+	return r.one(ctx, `scheme = $1 AND name = (SELECT name FROM aliases WHERE scheme = $1 AND alias = $2)`, scheme, alias)
+}
+
+// Any returns one of a scheme's accounts, or the zero one.
+func (r Accounts) Any(ctx context.Context, scheme string) (Account, error) {
+	return r.one(ctx, `scheme = $1`, scheme)
+}
+
+// Registered counts the accounts that made themselves.
+func (r Accounts) Registered(ctx context.Context) (int, error) {
+	counts, err := list(ctx, r.q, func(n *int) []any { return []any{n} }, `SELECT count(*) FROM accounts WHERE registered`)
+	if err != nil {
+		return 0, err
+	}
+	return counts[0], nil
+}
+
+// AddAccount stores a new account if allow agrees. No other is added or removed meanwhile.
+func (s *Store) AddAccount(ctx context.Context, a Account, aliases []string, allow func(context.Context, Accounts) error) error {
+	return s.write(ctx, "accounts", func(ctx context.Context, tx *sql.Tx, _ int64) error {
+		if existing, err := (Accounts{tx}).Find(ctx, a.Scheme, a.Name); err != nil || existing.Name != "" {
+			return cmp.Or(err, ErrExists)
+		}
+		if err := allow(ctx, Accounts{tx}); err != nil {
+			return err
+		}
+		for _, alias := range aliases {
+			if _, err := tx.ExecContext(ctx, `INSERT INTO aliases (scheme, alias, name) VALUES ($1, $2, $3)`, a.Scheme, alias, a.Name); err != nil {
+				return err
+			}
+		}
+		_, err := tx.ExecContext(ctx, `INSERT INTO accounts (`+accountColumns+`) VALUES ($1, $2, $3, $4, $5, $6)`, a.columns()...)
+		return err
+	})
+}
+
+// SwapSecret replaces an account's secret if it is still a.Secret, and reports whether it was.
+func (s *Store) SwapSecret(ctx context.Context, a Account, secret string) (bool, error) {
+	n, err := s.changeAccounts(ctx, `UPDATE accounts SET secret = $4 WHERE scheme = $1 AND name = $2 AND secret = $3`, a.Scheme, a.Name, a.Secret, secret)
+	return n == 1, err
+}
+
+// RemoveAccount removes an account and its aliases.
+func (s *Store) RemoveAccount(ctx context.Context, a Account) error {
+	return s.write(ctx, "accounts", func(ctx context.Context, tx *sql.Tx, _ int64) error {
+		_, err := tx.ExecContext(ctx, `DELETE FROM aliases WHERE scheme = $1 AND name = $2`, a.Scheme, a.Name)
+		if err == nil {
+			_, err = tx.ExecContext(ctx, `DELETE FROM accounts WHERE scheme = $1 AND name = $2`, a.Scheme, a.Name)
+		}
+		return err
+	})
+}
+
+// RemoveRegistered removes all accounts that made themselves, and counts them.
+func (s *Store) RemoveRegistered(ctx context.Context) (int64, error) {
+	return s.changeAccounts(ctx, `DELETE FROM accounts WHERE registered`)
+}
+
+func (s *Store) changeAccounts(ctx context.Context, statement string, args ...any) (rows int64, err error) {
+	err = s.write(ctx, "accounts", func(ctx context.Context, tx *sql.Tx, _ int64) error {
+		result, err := tx.ExecContext(ctx, statement, args...)
+		if err == nil {
+			rows, err = result.RowsAffected()
+		}
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return rows, nil
+}

@@ -1,0 +1,149 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/internal/cli"
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/issuer/internal/account"
+	"github.com/hashback/hashback/issuer/internal/settings"
+	"github.com/hashback/hashback/issuer/internal/store"
+)
+
+// users is one run of a users command.
+type users struct {
+	account.Book
+	scheme     string // empty for "any"
+	registered bool
+}
+
+func usersCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "users", Short: "Manage the password schemes' accounts, also while the server runs"}
+	load, u := configFlags(cmd), &users{}
+	cmd.PersistentFlags().StringVar(&u.scheme, "scheme", "", "the `SCHEME`: "+strings.Join(scheme.All, ", "))
+	add := func(use, short string, args cobra.PositionalArgs, run func(context.Context, []string) error) *cobra.Command {
+		sub := &cobra.Command{Use: use, Short: short, Args: args}
+		sub.RunE = withStore(load, func(ctx context.Context, cfg *settings.Issuer, db *store.Store, args []string) error {
+			if u.scheme != "" && !slices.Contains(scheme.All, u.scheme) {
+				return cli.Usage("--scheme must be one of %s", strings.Join(scheme.All, ", "))
+			}
+			u.Book = account.Book{DB: db, Schemes: &cfg.Schemes, Clock: time.Now}
+			return run(ctx, args)
+		})
+		cmd.AddCommand(sub)
+		return sub
+	}
+	add("add NAME", "Add an account, with a password from a prompt or a line of standard input", cobra.ExactArgs(1), u.add)
+	add("list", "List the accounts", cobra.NoArgs, u.list)
+	add("passwd NAME", "Change a password", cobra.ExactArgs(1), u.passwd)
+	add("remove NAME", "Remove an account; its tokens last until they expire", cobra.MaximumNArgs(1), u.remove).
+		Flags().BoolVar(&u.registered, "self-registered", false, "in place of NAME: remove every self-registered account")
+	return cmd
+}
+
+func (u *users) add(ctx context.Context, args []string) error {
+	if u.scheme == "" {
+		return cli.Usage("give --scheme, one of %s", strings.Join(scheme.All, ", "))
+	}
+	name, err := scheme.Name(u.scheme, args[0])
+	if err != nil {
+		return cli.Usage("the name %v", err)
+	}
+	password, err := cli.Password(ctx, true)
+	if err != nil {
+		return err
+	}
+	if err = u.Add(ctx, u.scheme, name, password); errors.Is(err, store.ErrExists) {
+		return fmt.Errorf("%s:%s exists; use passwd, or remove it first", u.scheme, name)
+	} else if err != nil {
+		return err
+	}
+	fmt.Fprintf(os.Stderr, "Added %s:%s to %s.\n", u.scheme, name, u.DB)
+	if !u.Schemes.Scheme(u.scheme).Enabled {
+		fmt.Fprintf(os.Stderr, "warning: it cannot log in until [%s] has enabled = true\n", u.scheme)
+	}
+	return nil
+}
+
+func (u *users) list(ctx context.Context, _ []string) error {
+	all, err := u.DB.Accounts().All(ctx)
+	if err != nil {
+		return err
+	}
+	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	_, _ = fmt.Fprintln(out, "NAME\tSCHEME\tMADE BY\tCREATED")
+	for _, a := range all {
+		if u.scheme == "" || u.scheme == a.Scheme {
+			_, _ = fmt.Fprintf(out, "%s\t%s\t%s\t%s\n", a.Name, a.Scheme, map[bool]string{true: "itself", false: "operator"}[a.Registered], timestamp(a.Created))
+		}
+	}
+	return out.Flush()
+}
+
+// find returns the one account that a name, and --scheme if given, can mean.
+func (u *users) find(ctx context.Context, typed string) (found store.Account, err error) {
+	for _, s := range scheme.All {
+		name, err := scheme.Name(s, typed)
+		if err != nil || u.scheme != "" && u.scheme != s {
+			continue
+		}
+		a, err := u.DB.Accounts().Find(ctx, s, name)
+		switch {
+		case err != nil:
+			return found, err
+		case a.Name != "" && found.Name != "":
+			return found, cli.Usage("%s is in both %s and %s; give --scheme", name, found.Scheme, s)
+		case a.Name != "":
+			found = a
+		}
+	}
+	if found.Name == "" {
+		err = fmt.Errorf("there is no such account as %q in %s; see: issuer users list", typed, u.DB)
+	}
+	return found, err
+}
+
+func (u *users) passwd(ctx context.Context, args []string) error {
+	a, err := u.find(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	password, err := cli.Password(ctx, true)
+	if err != nil {
+		return err
+	}
+	if err = u.SetPassword(ctx, a, password); err == nil {
+		fmt.Fprintf(os.Stderr, "Changed the password of %s:%s.\n", a.Scheme, a.Name)
+	}
+	return err
+}
+
+func (u *users) remove(ctx context.Context, args []string) error {
+	if u.registered == (len(args) == 1) || u.registered && u.scheme != "" {
+		return cli.Usage("give either NAME or, alone, --self-registered")
+	}
+	if u.registered {
+		n, err := u.DB.RemoveRegistered(ctx)
+		if err == nil {
+			fmt.Fprintf(os.Stderr, "Removed %d.\n", n)
+		}
+		return err
+	}
+	a, err := u.find(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	if err = u.DB.RemoveAccount(ctx, a); err == nil {
+		fmt.Fprintf(os.Stderr, "Removed %s:%s.\n", a.Scheme, a.Name)
+	}
+	return err
+}
