@@ -58,6 +58,9 @@ func (u *users) add(ctx context.Context, args []string) error {
 	if err != nil {
 		return cli.Usage("the name %v", err)
 	}
+	if u.scheme == scheme.Digest && strings.Contains(name, ":") {
+		return cli.Usage("a digest name cannot have a colon, since clients end the name there")
+	}
 	password, err := cli.Password(ctx, true)
 	if err != nil {
 		return err

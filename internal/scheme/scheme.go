@@ -37,8 +37,8 @@ func Name(scheme, name string) (string, error) {
 	switch {
 	case strings.ContainsRune(name, utf8.RuneError):
 		return "", errors.New("is not UTF-8; encode it as UTF-8")
-	case strings.ContainsFunc(name, func(r rune) bool { return unicode.In(r, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control) }):
-		return "", errors.New("has a control character; remove it")
+	case strings.ContainsFunc(name, invisible):
+		return "", errors.New("has a control or invisible character; remove it")
 	case name != strings.TrimSpace(name): // In a header, it would read as the name without.
 		return "", errors.New("starts or ends with a space; remove it")
 	}
@@ -49,6 +49,11 @@ func Name(scheme, name string) (string, error) {
 		return "", errors.New("must be 1 to 128 bytes long")
 	}
 	return name, nil
+}
+
+// invisible spares the joiners, which some scripts need.
+func invisible(r rune) bool {
+	return unicode.In(r, unicode.Cc, unicode.Cf, unicode.Zl, unicode.Zp) && !unicode.Is(unicode.Join_Control, r)
 }
 
 // DecodeHash reads a client's hash in any of the four forms of base64.

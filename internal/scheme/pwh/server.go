@@ -1,10 +1,13 @@
 package pwh
 
 import (
-	"bytes"
+	"cmp"
 	"crypto/subtle"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"maps"
+	"math/bits"
 	"slices"
 
 	"github.com/hashback/hashback/internal/scheme"
@@ -64,16 +67,23 @@ func (s *Server) Store(p Proof) (string, error) {
 	return string(text), err
 }
 
-// read makes up a record for an unknown name. Its scheme is the supported one
-// with the highest keyed hash, so it stays put when others are added or removed.
-func (s *Server) read(name, stored string) (r record, err error) {
-	r = record{ServerScheme: s.ServerScheme, Salt: make([]byte, 32), ClientScheme: slices.MaxFunc(s.Supported, func(a, b string) int {
-		return bytes.Compare(s.Secret.Sum("pwh", a, name), s.Secret.Sum("pwh", b, name))
-	})}
-	if stored != "" {
-		err = json.Unmarshal([]byte(stored), &r)
+// Decoy returns the client scheme to make up for an unknown name. It is drawn,
+// by a keyed hash, from the schemes of the real accounts in their proportions:
+// any other mix would make some reply a sign that a name does or does not exist.
+func (s *Server) Decoy(name string, accounts map[string]int) string {
+	draw, total := binary.BigEndian.Uint64(s.Secret.Sum("pwh", name)), 0
+	for _, count := range accounts {
+		total += count
 	}
-	return r, err
+	if total == 0 {
+		return s.Supported[draw%uint64(len(s.Supported))]
+	}
+	place, _ := bits.Mul64(draw, uint64(total)) // Unlike a remainder, this barely moves as total does.
+	schemes := slices.Sorted(maps.Keys(accounts))
+	for ; place >= uint64(accounts[schemes[0]]); schemes = schemes[1:] {
+		place -= uint64(accounts[schemes[0]])
+	}
+	return schemes[0]
 }
 
 // A Verdict is the outcome of a login.
@@ -86,12 +96,13 @@ type Verdict struct {
 	Changed bool
 }
 
-// Check judges a login against stored, which is empty for an unknown name. old
-// may be zero. If it is for a scheme that the account has left, another login
+// Check judges a login against stored, which is empty for an unknown name; that
+// is then given the scheme decoy. old may be zero.
+// If it is for a scheme that the account has left, another login
 // has migrated it, and p is judged alone.
-func (s *Server) Check(name, stored string, p, old Proof) (v Verdict, err error) {
-	r, err := s.read(name, stored)
-	if err != nil {
+func (s *Server) Check(stored, decoy string, p, old Proof) (v Verdict, err error) {
+	r := record{ClientScheme: decoy, ServerScheme: s.ServerScheme, Salt: make([]byte, 32)}
+	if err := json.Unmarshal([]byte(cmp.Or(stored, "{}")), &r); err != nil {
 		return v, err
 	}
 	judged, migrating := p, old.Scheme == r.ClientScheme

@@ -62,11 +62,11 @@ func (b Book) add(ctx context.Context, a store.Account, aliases []string, allow 
 
 // Register adds a stranger's account in a strong scheme. The error can be
 // store.ErrExists or store.ErrFull.
-func (b Book) Register(ctx context.Context, schemeName, name, secret string) error {
-	a := store.Account{Scheme: schemeName, Name: name, Secret: secret, Registered: true}
+func (b Book) Register(ctx context.Context, a store.Account) error {
+	a.Registered = true
 	return b.add(ctx, a, nil, func(ctx context.Context, accounts store.Accounts) error {
 		// We cannot see whether the password is that of the name's weak account.
-		others, err := accounts.Named(ctx, name)
+		others, err := accounts.Named(ctx, a.Name)
 		if err != nil || slices.ContainsFunc(others, func(o store.Account) bool { return !scheme.Strong(o.Scheme) }) {
 			return cmp.Or(err, store.ErrExists)
 		}
@@ -85,7 +85,7 @@ func (b Book) Add(ctx context.Context, schemeName, name, password string) error 
 	if err != nil {
 		return err
 	}
-	a.Secret = secret
+	a.Secret, a.Kind = secret, b.kind(a)
 	return b.add(ctx, a, aliases, nil)
 }
 
@@ -98,7 +98,7 @@ func (b Book) SetPassword(ctx context.Context, a store.Account, password string)
 	if err != nil {
 		return err
 	}
-	if done, err := b.DB.SwapSecret(ctx, a, secret); err != nil || done {
+	if done, err := b.DB.SwapSecret(ctx, a, secret, b.kind(a)); err != nil || done {
 		return err
 	}
 	return errors.New("the account changed meanwhile; try again")

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/hashback/hashback/internal/scheme"
 	"github.com/hashback/hashback/internal/scheme/digest"
 	"github.com/hashback/hashback/internal/scheme/pihole"
@@ -15,7 +17,7 @@ import (
 // hash returns what a scheme stores for a password. It runs the client's slow
 // hash, so it is for commands and never for a request.
 func (b Book) hash(ctx context.Context, a store.Account, password string) (secret string, aliases []string, err error) {
-	others, err := b.DB.Accounts().Named(ctx, a.Name)
+	others, err := b.DB.Accounts().Named(ctx, norm.NFC.String(a.Name))
 	if err != nil {
 		return "", nil, err
 	}
@@ -41,6 +43,14 @@ func (b Book) hash(ctx context.Context, a store.Account, password string) (secre
 	return secret, aliases, err
 }
 
+// kind returns the Kind of what hash makes.
+func (b Book) kind(a store.Account) string {
+	if a.Scheme == scheme.Pwh {
+		return b.Schemes.Pwh.Preferred
+	}
+	return ""
+}
+
 func (b Book) matches(a store.Account, password string) bool {
 	switch a.Scheme {
 	case scheme.Digest:
@@ -51,10 +61,8 @@ func (b Book) matches(a store.Account, password string) bool {
 	case scheme.Relief:
 		return relief.Verify(a.Secret, relief.Moderate(a.Realm).Hash(a.Name, password))
 	}
-	// A damaged record gives no scheme and no OK.
-	server := b.Schemes.PwhServer(nil)
-	asked, _ := server.Check(a.Name, a.Secret, pwh.Proof{}, pwh.Proof{})
-	proof, _ := pwh.Prove(asked.ClientScheme, a.Realm, a.Name, password)
-	verdict, _ := server.Check(a.Name, a.Secret, proof, pwh.Proof{})
+	// A damaged record gives no OK.
+	proof, _ := pwh.Prove(a.Kind, a.Realm, a.Name, password)
+	verdict, _ := b.Schemes.PwhServer(nil).Check(a.Secret, a.Kind, proof, pwh.Proof{})
 	return verdict.Result == pwh.OK
 }

@@ -100,13 +100,13 @@ func readLogin(c echo.Context, schemeName string) (in login, err error) {
 	if in.hash, err = scheme.DecodeHash(in.Hash); err != nil {
 		return in, problem.Invalid("The hash %v.", err)
 	}
-	in.wish, err = queryWish(c)
+	in.wish, err = readWish(c, body)
 	return in, err
 }
 
-// registration returns the handler that lets strangers add accounts. secret
-// makes the value to store.
-func (l *logins) registration(schemeName string, open bool, secret func(login) (string, error)) echo.HandlerFunc {
+// registration returns the handler that lets strangers add accounts. fill
+// sets the secret.
+func (l *logins) registration(schemeName string, open bool, fill func(login, *store.Account) error) echo.HandlerFunc {
 	return func(c echo.Context) error {
 		if !open {
 			return problem.New(http.StatusForbidden, problem.Forbidden, "Registration is off here. Ask the operator for an account.")
@@ -115,15 +115,15 @@ func (l *logins) registration(schemeName string, open bool, secret func(login) (
 		if err != nil {
 			return err
 		}
-		stored, err := secret(in)
-		if err != nil {
+		a := store.Account{Scheme: schemeName, Name: in.Username}
+		if err := fill(in, &a); err != nil {
 			return err
 		}
 		ctx := c.Request().Context()
 		if err := l.registrations.Take(ctx, serve.Of(c).Client); err != nil {
 			return err
 		}
-		switch err := l.book.Register(ctx, schemeName, in.Username, stored); {
+		switch err := l.book.Register(ctx, a); {
 		case errors.Is(err, store.ErrExists):
 			return problem.New(http.StatusConflict, problem.Taken, "That name is taken. Log in, or choose another.")
 		case errors.Is(err, store.ErrFull):

@@ -31,7 +31,7 @@ func (d digestLogins) login(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	w, err := queryWish(c)
+	w, err := readWish(c, body)
 	if err != nil {
 		return err
 	}

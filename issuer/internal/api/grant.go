@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -42,8 +43,12 @@ func (p params) wish() (w wish, err error) {
 	return w, nil
 }
 
-func queryWish(c echo.Context) (wish, error) {
-	p, err := parseParams(c.Request().URL.RawQuery, nil)
+// readWish is for routes whose body may be something else than parameters.
+func readWish(c echo.Context, body []byte) (wish, error) {
+	if !bytes.Contains(body, []byte("lifeSpan")) {
+		body = nil
+	}
+	p, err := parseParams(c.Request().URL.RawQuery, body)
 	if err != nil {
 		return wish{}, err
 	}

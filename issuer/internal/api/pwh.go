@@ -12,6 +12,7 @@ import (
 	"github.com/hashback/hashback/internal/scheme"
 	"github.com/hashback/hashback/internal/scheme/pwh"
 	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/issuer/internal/account"
 	"github.com/hashback/hashback/issuer/internal/store"
 	"github.com/hashback/hashback/pkg/hashback"
 )
@@ -19,17 +20,19 @@ import (
 type pwhLogins struct {
 	*logins
 	server *pwh.Server
+	census *account.Census
 }
 
 func (l *logins) pwhRoutes() {
-	p := pwhLogins{l, l.cfg.PwhServer(l.secret)}
+	p := pwhLogins{l, l.cfg.PwhServer(l.secret), &account.Census{DB: l.Store, Scheme: scheme.Pwh}}
 	l.GET(pwh.Path+"/params", func(c echo.Context) error { return c.JSON(http.StatusOK, p.server.Params) }, l.Edge.Limited)
-	l.POST(pwh.Path+"/register", l.registration(scheme.Pwh, l.cfg.Pwh.Registration, func(in login) (string, error) {
+	l.POST(pwh.Path+"/register", l.registration(scheme.Pwh, l.cfg.Pwh.Registration, func(in login, a *store.Account) error {
 		proof, _, err := p.proofs(in)
-		if err != nil {
-			return "", err
+		if err == nil {
+			a.Kind = proof.Scheme
+			a.Secret, err = p.server.Store(proof)
 		}
-		return p.server.Store(proof)
+		return err
 	}), l.Edge.Guarded)
 	l.POST(pwh.Path+"/login", p.login, l.Edge.Guarded)
 }
@@ -78,11 +81,15 @@ func (p pwhLogins) authenticate(c echo.Context, in login) (account store.Account
 		return account, err
 	}
 	ctx := c.Request().Context()
+	kinds, err := p.census.Counts(ctx)
+	if err != nil {
+		return account, err
+	}
 	for range 3 {
 		if account, err = p.Store.Accounts().Find(ctx, scheme.Pwh, in.Username); err != nil {
 			return account, err
 		}
-		verdict, err := p.server.Check(in.Username, account.Secret, proof, old)
+		verdict, err := p.server.Check(account.Secret, p.server.Decoy(in.Username, kinds), proof, old)
 		if err == nil && verdict.Result != pwh.WrongScheme {
 			err = p.settle(c, scheme.Pwh, in.Username, verdict.Result == pwh.OK)
 		}
@@ -92,7 +99,7 @@ func (p pwhLogins) authenticate(c echo.Context, in login) (account store.Account
 		if err != nil || verdict.Replace == "" {
 			return account, err
 		}
-		swapped, err := p.Store.SwapSecret(ctx, account, verdict.Replace)
+		swapped, err := p.Store.SwapSecret(ctx, account, verdict.Replace, proof.Scheme)
 		if swapped && verdict.Changed {
 			p.Edge.Log.Info("password changed", "subject", p.identity(account).Subject, "client", serve.Of(c).Client.String(),
 				"from", old.Scheme, "to", proof.Scheme)

@@ -7,14 +7,16 @@ import (
 
 	"github.com/hashback/hashback/internal/scheme"
 	"github.com/hashback/hashback/internal/scheme/relief"
+	"github.com/hashback/hashback/issuer/internal/store"
 )
 
 func (l *logins) reliefRoutes() {
 	l.GET(relief.Path+"/params", func(c echo.Context) error {
 		return c.JSON(http.StatusOK, relief.Moderate(l.cfg.Relief.Name))
 	}, l.Edge.Limited)
-	l.POST(relief.Path+"/register", l.registration(scheme.Relief, l.cfg.Relief.Registration, func(in login) (string, error) {
-		return relief.Store(in.hash), nil
+	l.POST(relief.Path+"/register", l.registration(scheme.Relief, l.cfg.Relief.Registration, func(in login, a *store.Account) error {
+		a.Secret = relief.Store(in.hash)
+		return nil
 	}), l.Edge.Guarded)
 	l.POST(relief.Path+"/login", l.reliefLogin, l.Edge.Guarded)
 }

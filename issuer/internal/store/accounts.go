@@ -15,16 +15,18 @@ type Account struct {
 	Scheme, Name string
 	// Secret is in the scheme's own form, and depends on Realm.
 	Secret, Realm string
+	// Kind is a part of Secret by which accounts can be counted.
+	Kind string
 	// Registered is set if the account made itself, and so could be anyone's.
 	Registered bool
 	Created    int64
 }
 
 func (a *Account) columns() []any {
-	return []any{&a.Scheme, &a.Name, &a.Secret, &a.Realm, &a.Registered, &a.Created}
+	return []any{&a.Scheme, &a.Name, &a.Secret, &a.Realm, &a.Kind, &a.Registered, &a.Created}
 }
 
-const accountColumns = `scheme, name, secret, realm, registered, created_at`
+const accountColumns = `scheme, name, secret, realm, kind, registered, created_at`
 
 // Accounts reads accounts, either at large or within a write.
 type Accounts struct{ q querier }
@@ -78,6 +80,21 @@ func (r Accounts) Registered(ctx context.Context) (int, error) {
 	return counts[0], nil
 }
 
+// Kinds counts a scheme's accounts by Kind.
+func (r Accounts) Kinds(ctx context.Context, scheme string) (map[string]int, error) {
+	type row struct {
+		kind  string
+		count int
+	}
+	rows, err := list(ctx, r.q, func(r *row) []any { return []any{&r.kind, &r.count} },
+		`SELECT kind, count(*) FROM accounts WHERE scheme = $1 GROUP BY kind`, scheme)
+	counts := map[string]int{}
+	for _, r := range rows {
+		counts[r.kind] = r.count
+	}
+	return counts, err
+}
+
 // AddAccount stores a new account if allow agrees. No other is added or removed meanwhile.
 func (s *Store) AddAccount(ctx context.Context, a Account, aliases []string, allow func(context.Context, Accounts) error) error {
 	return s.write(ctx, "accounts", func(ctx context.Context, tx *sql.Tx, _ int64) error {
@@ -92,14 +109,15 @@ func (s *Store) AddAccount(ctx context.Context, a Account, aliases []string, all
 				return err
 			}
 		}
-		_, err := tx.ExecContext(ctx, `INSERT INTO accounts (`+accountColumns+`) VALUES ($1, $2, $3, $4, $5, $6)`, a.columns()...)
+		_, err := tx.ExecContext(ctx, `INSERT INTO accounts (`+accountColumns+`) VALUES ($1, $2, $3, $4, $5, $6, $7)`, a.columns()...)
 		return err
 	})
 }
 
 // SwapSecret replaces an account's secret if it is still a.Secret, and reports whether it was.
-func (s *Store) SwapSecret(ctx context.Context, a Account, secret string) (bool, error) {
-	n, err := s.changeAccounts(ctx, `UPDATE accounts SET secret = $4 WHERE scheme = $1 AND name = $2 AND secret = $3`, a.Scheme, a.Name, a.Secret, secret)
+func (s *Store) SwapSecret(ctx context.Context, a Account, secret, kind string) (bool, error) {
+	n, err := s.changeAccounts(ctx, `UPDATE accounts SET secret = $4, kind = $5 WHERE scheme = $1 AND name = $2 AND secret = $3`,
+		a.Scheme, a.Name, a.Secret, secret, kind)
 	return n == 1, err
 }
 

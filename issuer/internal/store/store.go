@@ -82,13 +82,13 @@ func list[T any](ctx context.Context, q querier, columns func(*T) []any, query s
 }
 
 // Counters change whenever what they are named for does.
-type Counters struct{ Keys, Revocations int64 }
+type Counters struct{ Keys, Revocations, Accounts int64 }
 
 // Counters is cheap enough to poll.
 func (s *Store) Counters(ctx context.Context) (c Counters, err error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	err = s.db.QueryRowContext(ctx, `SELECT k.value, r.value FROM counters k, counters r
-		WHERE k.name = 'keys' AND r.name = 'revocations'`).Scan(&c.Keys, &c.Revocations)
+	err = s.db.QueryRowContext(ctx, `SELECT k.value, r.value, a.value FROM counters k, counters r, counters a
+		WHERE k.name = 'keys' AND r.name = 'revocations' AND a.name = 'accounts'`).Scan(&c.Keys, &c.Revocations, &c.Accounts)
 	return c, err
 }

@@ -3,6 +3,8 @@ CREATE TABLE accounts (
     name       TEXT NOT NULL,
     scheme     TEXT NOT NULL,
     secret     TEXT NOT NULL,
+    -- For pwh, the client scheme within the secret.
+    kind       TEXT NOT NULL,
     -- The realm or service that the secret depends on.
     realm      TEXT NOT NULL,
     registered BOOLEAN NOT NULL,

@@ -1,0 +1,49 @@
+package account
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/hashback/hashback/issuer/internal/store"
+)
+
+// A Census knows how many of a scheme's accounts are of each kind.
+type Census struct {
+	DB     *store.Store
+	Scheme string
+
+	mu      sync.Mutex
+	counts  map[string]int
+	version int64
+	rest    time.Time
+}
+
+// Counts returns a map that callers must not change. It counts again after a
+// change, but where there are many accounts, for at most a fiftieth of the time.
+func (c *Census) Counts(ctx context.Context) (map[string]int, error) {
+	counters, err := c.DB.Counters(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if start := time.Now(); counters.Accounts != c.version && start.After(c.rest) {
+		counts, err := c.DB.Accounts().Kinds(ctx, c.Scheme)
+		if err != nil {
+			return nil, err
+		}
+		c.counts, c.version = counts, counters.Accounts
+		if total(counts) > 1000 {
+			c.rest = start.Add(50 * time.Since(start))
+		}
+	}
+	return c.counts, nil
+}
+
+func total(counts map[string]int) (n int) {
+	for _, count := range counts {
+		n += count
+	}
+	return n
+}
