@@ -11,6 +11,6 @@ import (
 
 func main() {
 	root := &cobra.Command{Use: "caller", Short: "Get tokens from HashBack issuers"}
-	root.AddCommand(tokenCommand(), serveCommand(), loginCommand())
+	root.AddCommand(tokenCommand(), checkCommand(), serveCommand(), loginCommand())
 	os.Exit(cli.Main(root))
 }

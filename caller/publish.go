@@ -2,17 +2,23 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"fmt"
 	"net/url"
 	"os"
+	"os/signal"
 	"strings"
+	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/hashback/hashback/caller/internal/hashes"
 	"github.com/hashback/hashback/internal/cli"
 	"github.com/hashback/hashback/internal/config"
 	"github.com/hashback/hashback/internal/dev"
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
 )
@@ -26,7 +32,20 @@ type exchangeFlags struct {
 	put, json                 bool
 }
 
-func (f *exchangeFlags) add(cmd *cobra.Command) {
+// add makes cmd a command that takes an issuer's URL and these flags, and calls run.
+func (f *exchangeFlags) add(cmd *cobra.Command, run func(context.Context, hashback.ClientConfig) error) {
+	cmd.Args = cobra.MaximumNArgs(1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		cfg, stop, err := f.open(args)
+		if err != nil {
+			return err
+		}
+		defer stop()
+		// A closed terminal must not leave a hash behind.
+		ctx, cancel := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+		defer cancel()
+		return run(ctx, cfg)
+	}
 	f.reachFlags.add(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.verifyURL, "verify-url", "", "the `RANGE` to publish in, such as https://you.example/hashback/")
@@ -125,8 +144,8 @@ func (f *exchangeFlags) serveHashes(env *dev.Env) (_ hashback.Publisher, stop fu
 	if err != nil {
 		return nil, nil, err
 	}
-	hashes := &hashback.MemoryPublisher{}
-	server := serve.NewServer(hashes, &tls.Config{Certificates: []tls.Certificate{pair}}, 0)
-	go func() { _ = serve.Serve(server, l) }() // A failure shows as the issuer's fetch_connect.
-	return hashes, func() { _ = server.Close() }, nil
+	site := hashes.New(expiring.Memory(time.Now))
+	server := serve.NewServer(site, &tls.Config{Certificates: []tls.Certificate{pair}}, 0)
+	go func() { _ = serve.Serve(server, serve.WithPlain(l, site.ServePlain)) }() // A failure shows as the issuer's fetch_connect.
+	return site, func() { _ = server.Close() }, nil
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/hashback/hashback/caller/internal/broker"
 	"github.com/hashback/hashback/caller/internal/hashes"
+	"github.com/hashback/hashback/caller/internal/public"
 	"github.com/hashback/hashback/caller/internal/settings"
 	"github.com/hashback/hashback/internal/cli"
 	"github.com/hashback/hashback/internal/config"
@@ -62,8 +64,17 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 		if err != nil {
 			return nil, nil, err
 		}
+		if cfg.Public.Enabled && !next.Public.Enabled {
+			return nil, nil, errors.New("turning [public] off needs a restart") // Until then, issuers must not be added.
+		}
 		return &next.Common, config.Changed(cfg, next), tokens.SetIssuers(next.Issuers)
 	}}
+	if cfg.Public.Enabled {
+		app.Plain = site.ServePlain
+		if err := public.Routes(router, public.Deps{Config: cfg, Edge: edge, Tables: state.Tables, Site: site, Clock: time.Now}); err != nil {
+			return err
+		}
+	}
 	if cfg.Broker.Listen != "" {
 		l, err := broker.Listen(cfg.Broker.Listen)
 		if err != nil {

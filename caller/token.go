@@ -2,11 +2,10 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -21,22 +20,12 @@ func tokenCommand() *cobra.Command {
 		Example: "  env caller token https://issuer.example/api/bearer_token \\\n" +
 			"    --verify-url https://you.example/hashback/ --webroot /var/www/html/hashback\n" +
 			"  env caller token --dev    # env, because bash has a builtin named caller",
-		Args: cobra.MaximumNArgs(1),
 	}
-	flags.add(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		cfg, stop, err := flags.open(args)
-		if err != nil {
-			return err
-		}
-		defer stop()
+	flags.add(cmd, func(ctx context.Context, cfg hashback.ClientConfig) error {
 		client, err := hashback.NewClient(cfg)
 		if err != nil {
 			return err
 		}
-		// A closed terminal must not leave the hash behind.
-		ctx, cancel := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
-		defer cancel()
 		token, err := client.Exchange(ctx)
 		if refusal, ok := errors.AsType[*hashback.Error](err); ok && refusal.Code == hashback.CodeFetchStatus && flags.webroot != "" {
 			return fmt.Errorf("%w\nhint: the hash was written in %s; is that the folder that %s serves?", err, flags.webroot, cfg.Range)
@@ -45,7 +34,7 @@ func tokenCommand() *cobra.Command {
 			return withHint(err)
 		}
 		return printToken(token, flags.json)
-	}
+	})
 	return cmd
 }
 

@@ -44,6 +44,9 @@ func checkConfigCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		for _, warning := range cfg.Warnings() {
+			fmt.Fprintln(os.Stderr, "warning:", warning)
+		}
 		fmt.Printf("ok: %s, open = %t, partners: %d\n", cfg.PublicURL, cfg.HashBack.Open, len(cfg.Partners))
 		for _, p := range cfg.Partners[:min(len(cfg.Partners), 20)] {
 			fmt.Printf("  %s: %s\n", p.Name, strings.Join(p.URLs, " "))

@@ -33,8 +33,8 @@ func run(ctx context.Context, cfg *settings.Issuer, db *store.Store, load func()
 	}
 	defer deps.State.Close()
 	deps.Edge = serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), deps.State.Tables, time.Now)
-	if cfg.State.PostgresURL != "" && cfg.State.RedisURL == "" {
-		deps.Edge.Log.Warn("without redis_url, run one node only: a header could be used once on each")
+	for _, warning := range cfg.Warnings() {
+		deps.Edge.Log.Warn(warning)
 	}
 	if deps.Tokens, err = token.Open(ctx, db, cfg.PublicURL, cfg.Keys, time.Now); err != nil {
 		return err

@@ -78,6 +78,9 @@ data_dir = "%s-%d"
 [tls]
 cert_file = %[5]q
 key_file = %[5]q
+[limits]
+client_failures = 300
+target_failures = 1200
 [fetch]
 ca_file = "ca.pem"
 allow_networks = ["127.0.0.0/8", "::1/128"]

@@ -23,6 +23,7 @@ const (
 	InsufficientScope = "insufficient_scope"
 	WrongPassword     = "wrong_password"
 	WrongScheme       = "wrong_scheme"
+	NoConsent         = "no_consent"
 	Taken             = "taken"
 	TooLarge          = "too_large"
 	IssuerFailed      = "issuer_failed"

@@ -21,6 +21,8 @@ type App struct {
 	// Local are further plain listeners, already open. They stop first, since
 	// their requests may still need Handler.
 	Local map[net.Listener]http.Handler
+	// Plain, if set, answers plain HTTP on the TLS port. See WithPlain.
+	Plain PlainFunc
 	// ExtraNames are the names, besides public_url's, that ACME may certify.
 	ExtraNames []string
 	// Reload reads the configuration again and, if it is good, puts it in force.
@@ -56,6 +58,9 @@ func (e *Edge) Run(ctx context.Context, app App) error {
 	}
 	for l, h := range app.Local {
 		start(l, h, nil)
+	}
+	if app.Plain != nil && cert.config != nil {
+		public = WithPlain(public, app.Plain)
 	}
 	start(public, app.Handler, cert.config)
 	e.Log.Info("listening", "address", public.Addr().String(), "public_url", e.cfg.PublicURL)

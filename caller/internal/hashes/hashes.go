@@ -3,38 +3,116 @@ package hashes
 
 import (
 	"context"
+	"encoding/json"
 	"net/http"
+	"path"
+	"strings"
 	"time"
 
 	"github.com/labstack/echo/v4"
 
 	"github.com/hashback/hashback/internal/expiring"
+	"github.com/hashback/hashback/internal/inert"
 	"github.com/hashback/hashback/internal/problem"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
-// lifetime ends a hash whose process died before it could remove it.
-const lifetime = time.Minute
+const (
+	// lifetime ends a hash whose process died before it could remove it.
+	lifetime     = time.Minute
+	maxCallbacks = 8
+)
+
+// A File is what one name serves. All but Body is for testing issuers.
+type File struct {
+	Body string
+	// Watch records the first few callbacks.
+	Watch     bool     `json:",omitempty"`
+	Callbacks []string `json:",omitempty"`
+	// Redirect sends callbacks to another URL, and Stall delays their answer.
+	Redirect string        `json:",omitempty"`
+	Stall    time.Duration `json:",omitempty"`
+	// Plain lets plain HTTP fetch it too.
+	Plain bool `json:",omitempty"`
+}
 
 // A Site is a hashback.Publisher for the caller's own range.
 type Site struct{ files expiring.Table }
 
-// New returns a Site that keeps its hashes in one of tables.
+// New returns a Site that keeps its files in one of tables.
 func New(tables expiring.Tables) *Site {
 	return &Site{tables(expiring.Spec{Name: "own-hashes", Size: 16384})}
 }
 
+func (f *File) encode() string {
+	text, _ := json.Marshal(f) // Every member marshals.
+	return string(text)
+}
+
+func decode(value string) (f *File) {
+	_ = json.Unmarshal([]byte(value), &f) // An absent file stays nil.
+	return f
+}
+
+// Put serves a file under a name.
+func (s *Site) Put(ctx context.Context, name string, f File) error {
+	_, err := expiring.Add(ctx, s.files, name, f.encode(), lifetime)
+	return err
+}
+
+// Take removes a file, and returns the callbacks that it saw.
+func (s *Site) Take(ctx context.Context, name string) (callbacks []string, err error) {
+	value, err := expiring.Take(context.WithoutCancel(ctx), s.files, name)
+	if f := decode(value); f != nil {
+		callbacks = f.Callbacks
+	}
+	return callbacks, err
+}
+
 // Publish implements hashback.Publisher.
 func (s *Site) Publish(ctx context.Context, p hashback.Publication) error {
-	_, err := expiring.Add(ctx, s.files, p.Name, p.Hash, lifetime)
-	return err
+	return s.Put(ctx, p.Name, File{Body: p.Hash})
 }
 
 // Remove implements hashback.Publisher.
 func (s *Site) Remove(ctx context.Context, p hashback.Publication) error {
-	_, err := s.files.Swap(ctx, p.Name, p.Hash, "", 0)
+	_, err := s.Take(ctx, p.Name)
 	return err
+}
+
+// open returns the file that a request names, or nil.
+func (s *Site) open(ctx context.Context, r *http.Request, name string) (*File, error) {
+	value, err := s.files.Get(ctx, name)
+	f := decode(value)
+	if f == nil || !f.Watch || len(f.Callbacks) >= maxCallbacks {
+		return f, err
+	}
+	return f, expiring.Update(ctx, s.files, name, func(old string) (string, time.Duration) {
+		now := decode(old)
+		if now == nil || len(now.Callbacks) >= maxCallbacks {
+			return old, lifetime
+		}
+		now.Callbacks = append(now.Callbacks, inert.Text(r.Method+" "+r.Proto+", User-Agent: "+r.UserAgent(), 150))
+		return now.encode(), lifetime
+	})
+}
+
+func (f *File) serve(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	if f.Stall > 0 && len(f.Callbacks) < maxCallbacks {
+		select {
+		case <-r.Context().Done():
+			return
+		case <-time.After(f.Stall):
+		}
+	}
+	if f.Redirect != "" {
+		http.Redirect(w, r, f.Redirect, http.StatusFound)
+		return
+	}
+	w.Header().Set("Content-Type", "text/plain")
+	_, _ = w.Write([]byte(f.Body)) // The issuer may have gone.
 }
 
 // Routes adds /hashback/{name}. Only misses are rate-limited: forged claims
@@ -44,14 +122,39 @@ func (s *Site) Routes(router *echo.Echo, edge *serve.Edge) {
 		return problem.New(http.StatusNotFound, problem.NotFound, "No exchange with this name is under way.")
 	})
 	router.GET("/hashback/:name", func(c echo.Context) error {
-		hash, err := s.files.Get(c.Request().Context(), c.Param("name"))
+		f, err := s.open(c.Request().Context(), c.Request(), c.Param("name"))
 		if err != nil {
 			return err
 		}
-		if hash == "" {
+		if f == nil {
 			return missing(c)
 		}
-		c.Response().Header().Set("Cache-Control", "no-store")
-		return c.String(http.StatusOK, hash)
+		f.serve(c.Response(), c.Request())
+		return nil
 	})
+}
+
+// nameIn returns the file name or query value that a request ends in.
+func nameIn(r *http.Request) string {
+	if _, value, ok := strings.Cut(r.URL.RawQuery, "="); ok {
+		return value
+	}
+	return path.Base(r.URL.Path)
+}
+
+// ServeHTTP serves any range, for a listener that has no other use.
+func (s *Site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if f, err := s.open(r.Context(), r, nameIn(r)); f != nil && err == nil {
+		f.serve(w, r)
+	} else {
+		http.NotFound(w, r)
+	}
+}
+
+// ServePlain is a serve.PlainFunc.
+func (s *Site) ServePlain(r *http.Request) string {
+	if f, err := s.open(r.Context(), r, nameIn(r)); f != nil && err == nil && f.Plain {
+		return f.Body
+	}
+	return ""
 }

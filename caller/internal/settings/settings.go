@@ -17,6 +17,9 @@ type Caller struct {
 	config.Common
 	Broker  Broker   `toml:"broker"`
 	Issuers []Issuer `toml:"issuers"`
+	Public  struct {
+		Enabled bool `toml:"enabled"`
+	} `toml:"public"`
 }
 
 // Broker is the [broker] table.
@@ -40,6 +43,8 @@ func Load(src config.Source) (*Caller, error) {
 // Dev returns the configuration of --dev.
 func Dev(env *dev.Env) (config.Source, error) {
 	return env.Source(dev.Caller, fmt.Sprintf(`
+[public]
+enabled = true
 [broker]
 listen = %q
 [[issuers]]
@@ -55,6 +60,9 @@ func (s *Caller) Range() string { return s.PublicURL + "/hashback/" }
 func (s *Caller) Check(c *config.Checker) {
 	s.Common.Check(c)
 	s.checkBroker(c)
+	if s.Public.Enabled && len(s.Issuers) > 0 && !c.Dev {
+		c.Fault("public.enabled", "cannot go with [[issuers]]: anyone could then publish here and be taken for you; run the test API under a name of its own")
+	}
 	names := map[string]bool{}
 	for i := range s.Issuers {
 		issuer, key := &s.Issuers[i], "issuers."+strconv.Itoa(i)

@@ -63,7 +63,7 @@ func New(ctx context.Context, cfg *settings.Issuer, deps Deps) (a *API, err erro
 	a.forwardRoutes()
 	a.helloRoutes()
 	a.discoveryRoutes()
-	if err := a.schemeRoutes(ctx); err != nil {
+	if err := cmp.Or(a.schemeRoutes(ctx), a.pageRoutes(), a.openAPIRoute()); err != nil {
 		return nil, err
 	}
 	return a, a.SetPartners(ctx, cfg)

@@ -2,6 +2,8 @@ package api
 
 import (
 	"cmp"
+	"fmt"
+	"time"
 
 	"github.com/labstack/echo/v4"
 
@@ -25,7 +27,11 @@ func (a *API) exchange(c echo.Context) error {
 	if err != nil {
 		return err
 	}
+	start := time.Now()
 	id, err := a.verifyClaim(c)
+	if c.Request().Header["Sec-Fetch-Site"] != nil { // A browser, whose page draws this.
+		c.Response().Header().Set("Server-Timing", fmt.Sprintf("verify;dur=%.1f", time.Since(start).Seconds()*1000))
+	}
 	if err != nil {
 		return err
 	}

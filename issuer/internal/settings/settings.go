@@ -18,6 +18,7 @@ type Issuer struct {
 	Schemes
 	HashBack HashBack  `toml:"hashback"`
 	Token    Token     `toml:"token"`
+	Web      Web       `toml:"web"`
 	Partners []Partner `toml:"partners"`
 
 	// Verifier is the policy part of a Verifier's configuration.
@@ -34,6 +35,13 @@ type HashBack struct {
 	ClockSkew  config.Duration `toml:"clock_skew"`
 	MinRounds  int             `toml:"min_rounds"`
 	MaxRounds  int             `toml:"max_rounds"`
+	HashHost   string          `toml:"hash_host"`
+}
+
+// Web is the [web] table.
+type Web struct {
+	Enabled bool     `toml:"enabled"`
+	Origins []string `toml:"origins"`
 }
 
 // Token is the [token] table.
@@ -49,6 +57,7 @@ const longestLifetime = 366 * 24 * time.Hour
 func Load(src config.Source) (*Issuer, error) {
 	s := &Issuer{
 		Common:   config.Defaults(),
+		Web:      Web{Enabled: true},
 		HashBack: HashBack{ClockSkew: config.Duration{Duration: 10 * time.Second}, MinRounds: 1, MaxRounds: 99},
 		Token:    Token{Lifetime: config.Duration{Duration: time.Hour}, Algorithm: "ES256", RotateEvery: config.Duration{Duration: 720 * time.Hour}},
 	}
@@ -62,11 +71,39 @@ func (s *Issuer) Check(c *config.Checker) {
 	s.checkToken(c)
 	s.checkSchemes(c, s.PublicURL)
 	s.checkPartners(c)
+	if s.HashBack.HashHost != "" {
+		c.Origin("hashback.hash_host", &s.HashBack.HashHost)
+	}
+	for i := range s.Web.Origins {
+		c.Origin(fmt.Sprintf("web.origins.%d", i), &s.Web.Origins[i])
+	}
 	if url := s.State.PostgresURL; url != "" {
 		if _, err := store.ParsePostgresURL(url); err != nil {
 			c.Fault("state.postgres_url", "%v", err)
 		}
 	}
+}
+
+// Warnings names settings that are allowed, but seldom meant.
+func (s *Issuer) Warnings() (all []string) {
+	if s.State.PostgresURL != "" && s.State.RedisURL == "" {
+		all = append(all, "without redis_url, run one node only: a header could be used once on each")
+	}
+	public, err := hashback.ParseRange(s.HashBack.HashHost + "/hash/")
+	if s.HashBack.HashHost == "" || err != nil {
+		return all
+	}
+	if !s.HashBack.Open {
+		all = append(all, "the page's live exchange through hash_host will be refused unless open = true")
+	}
+	for _, p := range s.Partners {
+		for _, text := range p.URLs {
+			if r, _ := hashback.ParseRange(text); r.String() == public.String() { // The ranges have been checked.
+				all = append(all, "anyone can publish at hash_host, and so pass for the partner "+p.Name)
+			}
+		}
+	}
+	return all
 }
 
 func (s *Issuer) checkToken(c *config.Checker) {

@@ -18,6 +18,7 @@ func Dev(env *dev.Env) (config.Source, error) {
 	return env.Source(dev.Issuer, fmt.Sprintf(`
 [hashback]
 open = true
+hash_host = "%[1]s"
 [digest]
 enabled = true
 [pihole]
@@ -31,6 +32,6 @@ registration = true
 [[partners]]
 name = "dev-caller"
 scopes = ["read", "write"]
-urls = ["%s/hashback/", "%s/hashback/"]
+urls = ["%[1]s/hashback/", "%[2]s/hashback/"]
 `, env.URL(dev.Caller), env.URL(dev.OneShot)))
 }

@@ -1,0 +1,42 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/caller/internal/check"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+func checkCommand() *cobra.Command {
+	var flags exchangeFlags
+	cmd := &cobra.Command{
+		Use:   "check URL",
+		Short: "Grade an issuer against the rules of HashBack; exit with 1 if it fails one",
+		Example: "  env caller check https://issuer.example/api/bearer_token \\\n" +
+			"    --verify-url https://you.example/hashback/ --listen :443 --cert-file fullchain.pem --key-file privkey.pem\n" +
+			"  env caller check --dev",
+	}
+	flags.add(cmd, func(ctx context.Context, cfg hashback.ClientConfig) error {
+		report, err := check.Run(ctx, check.Config{ClientConfig: cfg, Plain: true, Pace: check.Pace, Patience: check.Patience})
+		if err != nil {
+			return err
+		}
+		if flags.json {
+			out := json.NewEncoder(os.Stdout)
+			out.SetIndent("", "  ")
+			err = out.Encode(report)
+		} else {
+			_, err = fmt.Print(report)
+		}
+		if n := report.Count(check.Fail); n > 0 {
+			return fmt.Errorf("%d of %d checks failed", n, len(report.Checks))
+		}
+		return err
+	})
+	return cmd
+}

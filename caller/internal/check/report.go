@@ -1,0 +1,57 @@
+package check
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// The values of Result.Status.
+const (
+	Pass    = "pass"
+	Warn    = "warn"
+	Fail    = "fail"
+	Skipped = "skipped"
+)
+
+// A Result is one rule's outcome.
+type Result struct {
+	Name   string `json:"name"`
+	Status string `json:"status"`
+	Rule   string `json:"rule"`
+	Detail string `json:"detail"`
+}
+
+// A Report is a whole run. All that it quotes of the issuer is bounded and inert.
+type Report struct {
+	URL      string           `json:"url"`
+	Drafts   []hashback.Draft `json:"drafts"`
+	Requests int              `json:"requests"`
+	Checks   []Result         `json:"checks"`
+}
+
+// Count returns how many checks have a status.
+func (r *Report) Count(status string) (n int) {
+	for _, c := range r.Checks {
+		if c.Status == status {
+			n++
+		}
+	}
+	return n
+}
+
+// String returns the report as a table.
+func (r *Report) String() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%s\nDrafts accepted: %v\n\n", r.URL, r.Drafts)
+	for _, c := range r.Checks {
+		fmt.Fprintf(&b, "%-8s %-15s %s\n", c.Status, c.Name, c.Rule)
+		if c.Status != Pass {
+			fmt.Fprintf(&b, "%25s%s\n", "", c.Detail)
+		}
+	}
+	fmt.Fprintf(&b, "\n%d passed, %d warned, %d failed, %d skipped, in %d requests\n",
+		r.Count(Pass), r.Count(Warn), r.Count(Fail), r.Count(Skipped), r.Requests)
+	return b.String()
+}

@@ -1,0 +1,178 @@
+package check
+
+import (
+	"context"
+	"encoding/base64"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashback/hashback/internal/scheme"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+type verdict struct{ status, detail string }
+
+type test func(context.Context, *run) verdict
+
+// offClock is more than any issuer should allow.
+const offClock = 4000
+
+var rules = []struct {
+	name, text  string
+	test        test
+	standsAlone bool
+}{
+	{"good_claim", "A good claim is accepted.", findDrafts, true},
+	{"challenge", "A request with no credentials gets 401 and WWW-Authenticate: HashBack.", challenge, true},
+	{"line_ending_lf", "The hash may end in LF.", acceptsEnding("\n"), false},
+	{"line_ending_crlf", "The hash may end in CRLF.", acceptsEnding("\r\n"), false},
+	{"line_ending_cr", "The hash may end in CR.", acceptsEnding("\r"), false},
+	{"wrong_hash", "A wrong hash is refused.", refuses(hashback.CodeHashMismatch, func(t *trial) {
+		t.body = func(string) string { return randomBase64(32) }
+	}), false},
+	{"missing_hash", "A hash that is not there is refused.", refuses(hashback.CodeFetchStatus, func(t *trial) { t.body = nil }), false},
+	{"other_host", "A claim for another Host is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "another-issuer.example" }), false},
+	{"localhost", "A claim for the Host localhost is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "localhost" }), false},
+	{"old_now", "A Now over an hour old is refused.", refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now -= offClock }), false},
+	{"future_now", "A Now over an hour ahead is refused.", refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now += offClock }), false},
+	{"bad_unus", "An Unus of the wrong length is refused.", refuses(hashback.CodeBadUnus, func(t *trial) { t.claim.Unus = randomBase64(8) }), false},
+	{"replayed_unus", "An Unus is accepted only once.", replay, false},
+	{"zero_rounds", "Rounds of 0 is refused.", refusesRounds(0), false},
+	{"huge_rounds", "Rounds over 100,000 is refused.", refusesRounds(100_001), false},
+	{"http_url", "An http URL is refused, and never fetched.", httpURL, false},
+	{"redirect", "A callback follows no redirect.", redirect, false},
+	{"stall", "A stalled callback is given up.", stall, false},
+	{"good_claim_again", "A good claim is still accepted, so the refusals were no ban.", control, false},
+}
+
+func randomBase64(n int) string { return base64.StdEncoding.EncodeToString(scheme.Random(n)) }
+
+func acceptance(got outcome) verdict {
+	switch {
+	case got.accepted():
+		return verdict{Pass, got.String()}
+	case got.inconclusive():
+		return verdict{Skipped, got.String()}
+	}
+	return verdict{Fail, got.String()}
+}
+
+// Codes are our own, so one counts only where it shows that another rule refused.
+var knownCodes = []string{
+	hashback.CodeMalformedHeader, hashback.CodeUnsupportedVersion, hashback.CodeWrongHost, hashback.CodeClockSkew, hashback.CodeBadRounds,
+	hashback.CodeBadUnus, hashback.CodeReplayed, hashback.CodeBadVerifyURL, hashback.CodeUnknownCaller, hashback.CodeAddressRefused,
+	hashback.CodeFetchDNS, hashback.CodeFetchConnect, hashback.CodeFetchTLS, hashback.CodeFetchTimeout, hashback.CodeFetchRedirect,
+	hashback.CodeFetchStatus, hashback.CodeBadHashFile, hashback.CodeHashMismatch,
+}
+
+// refusal judges the answer to a bad claim, which our issuer refuses with code.
+func refusal(got outcome, code string) verdict {
+	needsCallback := code == hashback.CodeHashMismatch || strings.HasPrefix(code, "fetch_")
+	switch {
+	case got.inconclusive():
+		return verdict{Skipped, "This is no refusal. " + got.String()}
+	case got.accepted():
+		return verdict{Fail, got.String()}
+	case got.status >= http.StatusInternalServerError:
+		return verdict{Fail, "A bad claim should get 400, not a server error. " + got.String()}
+	case got.status != http.StatusBadRequest && got.status != http.StatusUnauthorized:
+		return verdict{Warn, "A bad claim should get 400. " + got.String()}
+	case got.said.Code != code && slices.Contains(knownCodes, got.said.Code):
+		return verdict{Warn, "It was refused for another reason. " + got.String()}
+	case got.callbacks > 0 && !needsCallback:
+		return verdict{Warn, "It was refused, but only after a callback. Check the claim first, or anyone can make you fetch."}
+	}
+	return verdict{Pass, got.String()}
+}
+
+func refuses(code string, change func(*trial)) test {
+	return func(ctx context.Context, r *run) verdict { return refusal(r.try(ctx, r.draft, change), code) }
+}
+
+func acceptsEnding(ending string) test {
+	return func(ctx context.Context, r *run) verdict {
+		return acceptance(r.try(ctx, r.draft, func(t *trial) {
+			t.exact, t.body = true, func(hash string) string { return hash + ending }
+		}))
+	}
+}
+
+func refusesRounds(rounds int) test {
+	return func(ctx context.Context, r *run) verdict {
+		if hashback.NewClaim(r.draft, "", "", time.Time{}).Rounds == 0 {
+			return verdict{Skipped, string(r.draft) + " has no Rounds."}
+		}
+		return refuses(hashback.CodeBadRounds, func(t *trial) { t.claim.Rounds = rounds })(ctx, r)
+	}
+}
+
+func replay(ctx context.Context, r *run) verdict {
+	var unus string
+	if first := r.try(ctx, r.draft, func(t *trial) { unus = t.claim.Unus }); !first.accepted() {
+		return verdict{Skipped, "Its first use failed. " + first.String()}
+	}
+	got := r.try(ctx, r.draft, func(t *trial) { t.claim.Unus = unus })
+	got.callbacks = 0 // An issuer may well spend the Unus after its callback.
+	return refusal(got, hashback.CodeReplayed)
+}
+
+func httpURL(ctx context.Context, r *run) verdict {
+	served := r.site != nil && r.Plain
+	var plain string
+	got := r.try(ctx, r.draft, func(t *trial) {
+		host, rest, _ := strings.Cut(strings.TrimPrefix(t.claim.URL, "https://"), "/")
+		if served && (&url.URL{Host: host}).Port() == "" {
+			host += ":443"
+		}
+		plain = "http://" + host + "/" + rest
+		t.claim.URL, t.plain = plain, true
+	})
+	v := refusal(got, hashback.CodeBadVerifyURL)
+	switch {
+	case got.callbacks > 0 || strings.HasPrefix(got.said.Code, "fetch_"):
+		return verdict{Fail, "The issuer tried to fetch it. " + got.String()}
+	case v.status == Pass && !served && got.said.Code != hashback.CodeBadVerifyURL:
+		return verdict{Skipped, "It was refused, but perhaps only because the hash was not served over http. --listen serves it."}
+	}
+	return v
+}
+
+// steered runs a trial that needs a website of our own, and must reach it.
+func steered(ctx context.Context, r *run, code string, change func(*trial)) (outcome, verdict) {
+	if r.site == nil {
+		return outcome{}, verdict{Skipped, "Only --listen can steer a callback."}
+	}
+	got := r.try(ctx, r.draft, change)
+	v := refusal(got, code)
+	if v.status == Pass && got.callbacks == 0 {
+		v = verdict{Warn, "It was refused with no callback, so for another reason. " + got.String()}
+	}
+	return got, v
+}
+
+func redirect(ctx context.Context, r *run) verdict {
+	got, v := steered(ctx, r, hashback.CodeFetchRedirect, func(t *trial) { t.redirect = true })
+	if got.followed > 0 {
+		return verdict{Fail, "The issuer followed it. " + got.String()}
+	}
+	return v
+}
+
+func stall(ctx context.Context, r *run) verdict {
+	got, v := steered(ctx, r, hashback.CodeFetchTimeout, func(t *trial) { t.stall = r.Patience })
+	if got.accepted() {
+		v.detail = "The issuer waited " + r.Patience.String() + " for the hash. Anyone can tie it up so."
+	}
+	return v
+}
+
+func control(ctx context.Context, r *run) verdict {
+	v := acceptance(r.try(ctx, r.draft, func(*trial) {}))
+	if v.status == Fail {
+		v.status = Warn
+	}
+	return v
+}

@@ -1,0 +1,167 @@
+package check
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hashback/hashback/caller/internal/hashes"
+	"github.com/hashback/hashback/internal/inert"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+// A trial starts as a good claim with its right hash. A rule changes one thing.
+type trial struct {
+	claim hashback.Claim
+	// body makes the file of the right hash. Nothing is published if it is nil.
+	body func(hash string) string
+	// exact says that the trial means nothing unless body is served byte for byte.
+	exact, plain, redirect bool
+	stall                  time.Duration
+}
+
+// An outcome is what became of one request.
+type outcome struct {
+	err    error
+	status int
+	header http.Header
+	said   hashback.Error
+	// callbacks counts fetches of the claim's URL, and followed those of its redirect.
+	callbacks, followed int
+}
+
+func (o outcome) accepted() bool { return o.status/100 == 2 }
+
+func (o outcome) busy() bool {
+	return o.status == http.StatusTooManyRequests || o.status == http.StatusServiceUnavailable
+}
+
+func (o outcome) inconclusive() bool { return o.err != nil || o.busy() }
+
+func (o outcome) String() string {
+	if o.err != nil {
+		return inert.Text(o.err.Error(), 300)
+	}
+	if o.accepted() {
+		return fmt.Sprintf("The issuer accepted it (%d).", o.status) // The body may hold a token.
+	}
+	return fmt.Sprintf("The issuer answered %d %s", o.status, inert.Text(o.said.Code+" "+o.said.Detail, 400))
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+// retrying makes a second attempt if the issuer asks for a short wait.
+func (r *run) retrying(ctx context.Context, attempt func() outcome) outcome {
+	sleep(ctx, r.Pace)
+	got := attempt()
+	if seconds, err := strconv.Atoi(got.header.Get("Retry-After")); got.busy() && err == nil && seconds <= 3 {
+		sleep(ctx, max(r.Pace, time.Duration(seconds)*time.Second))
+		return attempt()
+	}
+	return got
+}
+
+// try makes a fresh claim, lets change alter it, publishes, and sends.
+func (r *run) try(ctx context.Context, draft hashback.Draft, change func(*trial)) outcome {
+	return r.retrying(ctx, func() (got outcome) {
+		p := r.within.NewPublication(r.Publisher)
+		t := trial{claim: hashback.NewClaim(draft, r.host, p.URL, time.Now()), body: func(hash string) string { return hash }}
+		t.claim.Rounds = r.rounds
+		change(&t)
+		header, hash, err := t.claim.Encode()
+		switch {
+		case err != nil:
+			return outcome{err: err}
+		case t.body == nil:
+			return r.send(ctx, header)
+		case r.site != nil:
+			return r.sendWatched(ctx, header, p.Name, t, t.body(hash))
+		}
+		p.Hash = t.body(hash)
+		defer func() {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+			defer cancel()
+			if err := r.Publisher.Remove(ctx, p); err != nil && r.OnError != nil {
+				r.OnError(fmt.Errorf("the hash was not removed: %w", err))
+			}
+		}()
+		if err := r.Publisher.Publish(ctx, p); err != nil {
+			return outcome{err: fmt.Errorf("publishing the hash: %w", err)}
+		}
+		if t.exact {
+			if resp, body, err := r.get(ctx, p.URL, ""); err == nil && resp.StatusCode == http.StatusOK && string(body) != p.Hash {
+				return outcome{err: errors.New("this way of publishing changes line endings; use --webroot or --listen")}
+			}
+		}
+		return r.send(ctx, header)
+	})
+}
+
+func (r *run) sendWatched(ctx context.Context, header, name string, t trial, body string) (got outcome) {
+	file := hashes.File{Body: body, Watch: true, Plain: t.plain, Stall: t.stall}
+	count := func(name string, into *int) {
+		callbacks, _ := r.site.Take(ctx, name) // A file that stays expires by itself.
+		*into = len(callbacks)
+	}
+	var err error
+	if t.redirect {
+		final := r.within.NewPublication(r.site)
+		err = r.site.Put(ctx, final.Name, file)
+		defer count(final.Name, &got.followed)
+		file.Redirect = final.URL
+	}
+	defer count(name, &got.callbacks)
+	if err = cmp.Or(err, r.site.Put(ctx, name, file)); err != nil {
+		return outcome{err: errors.New("this caller could not publish the hash")}
+	}
+	return r.send(ctx, header)
+}
+
+func (r *run) send(ctx context.Context, authorization string) outcome {
+	if r.Requests == maxRequests {
+		return outcome{err: errors.New("this run has sent as many requests as it may")}
+	}
+	r.Requests++
+	resp, body, err := r.get(ctx, r.TokenURL, authorization)
+	if err != nil {
+		return outcome{err: err}
+	}
+	got := outcome{status: resp.StatusCode, header: resp.Header}
+	if json.Unmarshal(body, &got.said) != nil || got.said.Detail == "" {
+		got.said.Detail = strings.TrimSpace(string(body))
+	}
+	return got
+}
+
+// get follows no redirect.
+func (r *run) get(ctx context.Context, url, authorization string) (*http.Response, []byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, r.Patience+10*time.Second)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	req.Header.Set("Accept", "application/temporal-bearer-token+json, application/json, */*")
+	if authorization != "" {
+		req.Header.Set("Authorization", authorization)
+	}
+	resp, err := r.Transport.RoundTrip(req)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, 16<<10)) // The status is what counts.
+	return resp, body, nil
+}

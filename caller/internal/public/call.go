@@ -1,0 +1,115 @@
+package public
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/caller/internal/check"
+	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/limit"
+	"github.com/hashback/hashback/internal/problem"
+	"github.com/hashback/hashback/internal/serve"
+	"github.com/hashback/hashback/pkg/fetch"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+const (
+	callLimit = 90 * time.Second
+	// A check makes some twenty requests, so it has limits of its own.
+	checksAMinute, checksAtOnce = 6, 32
+)
+
+type caller struct {
+	Deps
+	// asker fetches consent. fetcher calls the API, which needs time for its own callback.
+	asker, fetcher *fetch.Client
+	checks         *limit.Allowance
+	checking       chan struct{}
+}
+
+func callRoutes(router *echo.Echo, d Deps) (err error) {
+	c := &caller{Deps: d, checks: limit.NewAllowance("checks", d.Tables, checksAMinute, d.Clock), checking: make(chan struct{}, checksAtOnce)}
+	cfg := d.Config.FetchConfig
+	if c.asker, err = fetch.New(cfg); err != nil {
+		return err
+	}
+	cfg.Timeout, cfg.MaxBody = cfg.Timeout+check.Patience, 8<<10
+	if c.fetcher, err = fetch.New(cfg); err != nil {
+		return err
+	}
+	for _, path := range []string{"/call", "/call/"} {
+		router.POST(path, c.call, openToPages, d.Edge.Guarded)
+		router.OPTIONS(path, preflight, openToPages, d.Edge.Limited)
+	}
+	return nil
+}
+
+func (c *caller) call(ec echo.Context) error {
+	cfg, origin, err := c.readCall(ec)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ec.Request().Context(), callLimit)
+	defer cancel()
+	// The server's own deadlines are too short for this route. Without them it still ends with ctx.
+	deadlines := http.NewResponseController(ec.Response())
+	_, _ = deadlines.SetReadDeadline(time.Now().Add(callLimit+5*time.Second)), deadlines.SetWriteDeadline(time.Now().Add(callLimit+5*time.Second))
+	if err := c.consent(ctx, serve.Of(ec).Client, origin); err != nil {
+		return err
+	}
+	ec.Response().Header().Set("Content-Security-Policy", "default-src 'none'; sandbox")
+	if want := ec.QueryParam("check"); want != "" && want != "0" {
+		return c.check(ctx, ec, cfg)
+	}
+	return ec.String(http.StatusOK, narrate(ctx, cfg, c.Site))
+}
+
+func (c *caller) readCall(ec echo.Context) (cfg hashback.ClientConfig, origin *url.URL, err error) {
+	body, err := serve.ReadBody(ec)
+	if err != nil {
+		return cfg, nil, err
+	}
+	text := strings.TrimSpace(string(body))
+	target, err := url.Parse(text)
+	if err == nil {
+		text, _, err = config.OriginOf(target)
+	}
+	if err != nil || target.User != nil {
+		return cfg, nil, problem.Invalid("The body must be your API's URL alone, as text: https, a domain name, and no user name.")
+	}
+	origin, _ = url.Parse(text) // OriginOf wrote it.
+	cfg = hashback.ClientConfig{TokenURL: text + target.RequestURI(), Range: c.Config.Range(), Publisher: c.Site, Transport: fetchTransport{c.fetcher}}
+	if name := ec.QueryParam("draft"); name != "" {
+		if cfg.Draft, err = hashback.ParseDraft(name); err != nil {
+			return cfg, nil, problem.Invalid("draft must be one of 4-0, 4.0, 4.1 and 4.2.")
+		}
+	}
+	return cfg, origin, nil
+}
+
+func (c *caller) check(ctx context.Context, ec echo.Context, cfg hashback.ClientConfig) error {
+	if err := c.checks.Take(ctx, serve.Of(ec).Client); err != nil {
+		return err
+	}
+	select {
+	case c.checking <- struct{}{}:
+		defer func() { <-c.checking }()
+	default:
+		return errors.New("too many checks are under way")
+	}
+	// A run that is cut short still has a report, with the rest skipped.
+	report, err := check.Run(ctx, check.Config{ClientConfig: cfg, Plain: !c.Config.Plain(), Pace: check.Pace, Patience: check.Patience})
+	switch {
+	case report == nil:
+		return err
+	case strings.Contains(ec.Request().Header.Get("Accept"), "application/json"):
+		return ec.JSON(http.StatusOK, report)
+	}
+	return ec.String(http.StatusOK, report.String())
+}

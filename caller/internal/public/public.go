@@ -1,0 +1,27 @@
+package public
+
+import (
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/caller/internal/hashes"
+	"github.com/hashback/hashback/caller/internal/settings"
+	"github.com/hashback/hashback/internal/expiring"
+	"github.com/hashback/hashback/internal/serve"
+)
+
+// Deps are the parts that the test API uses.
+type Deps struct {
+	Config *settings.Caller
+	Edge   *serve.Edge
+	Tables expiring.Tables
+	Site   *hashes.Site
+	Clock  func() time.Time
+}
+
+// Routes adds /hash/{uuid} and /call.
+func Routes(router *echo.Echo, d Deps) error {
+	hostRoutes(router, d)
+	return callRoutes(router, d)
+}

@@ -1,0 +1,146 @@
+package e2e
+
+import (
+	"fmt"
+	"html"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	. "github.com/hashback/hashback/internal/testenv"
+)
+
+// testAPI starts an open issuer and a public caller that may call it and other ports.
+func testAPI(t *testing.T, issuerTables string, ports ...int) (issuer, caller *server) {
+	issuer, caller = newServer(t, "issuer"), newServer(t, "caller")
+	issuer.fetch = fmt.Sprintf("allow_ports = [%d]", caller.port)
+	caller.fetch = "allow_ports = " + strings.ReplaceAll(fmt.Sprint(append(ports, issuer.port)), " ", ",")
+	issuer.configure("[hashback]\nopen = true\nhash_host = %q\n%s", caller.URL, issuerTables).start()
+	caller.configure("[public]\nenabled = true").start()
+	return issuer, caller
+}
+
+func TestHashHost(t *testing.T) {
+	t.Parallel()
+	_, caller := testAPI(t, "")
+	url := caller.at("/hash/0b1c2d3e-4f50-6172-8394-a5b6c7d8e9f0")
+	local.get(url).want(t, 404)
+	for _, body := range []string{"", "<script>", fake("a")[:43], fake("a") + fake("a")} {
+		local.do("PUT", url, body).want(t, 400)
+	}
+	local.do("PUT", caller.at("/hash/index.html"), fake("a")).want(t, 400, "UUID")
+	local.do("PUT", url, fake("a")+"\r\n").want(t, 200, fake("a"))
+	taken := local.do("PUT", url, fake("b")).want(t, 409)
+	if r := local.get(url); r.body != fake("a") || !strings.HasPrefix(r.header.Get("Content-Type"), "text/plain") || taken.header.Get("Access-Control-Allow-Origin") != "*" {
+		t.Error(r, taken)
+	}
+	local.get(strings.Replace(url, "/hash/", "/hashback/", 1)).want(t, 404)
+
+	caller.Stop(os.Kill)
+	fails(t, command("caller", "serve", "--config", caller.configure("[public]\nenabled = true\n[[issuers]]\nname = \"a\"").config), "cannot go with")
+	caller.configure("").start()
+	local.do("PUT", url, fake("a")).want(t, 404)
+	local.do("POST", caller.at("/call"), url).want(t, 404)
+}
+
+func TestCallNeedsConsentAndShowsInertText(t *testing.T) {
+	t.Parallel()
+	var consent atomic.Value
+	var calls atomic.Int64
+	api := NewSite(t, "api.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/.well-known/hashback-test.json" {
+			_, _ = io.WriteString(w, consent.Load().(string))
+			return
+		}
+		calls.Add(1)
+		w.Header().Set("Content-Type", "text/html")
+		_, _ = io.WriteString(w, "<script>\x1b[2J\u202e\n    0 ms  Forged line"+strings.Repeat("x", 1<<20))
+	}))
+	issuer, caller := testAPI(t, "", api.Port)
+	call := func(url string) reply { return local.do("POST", caller.at("/call"), url+"\n") }
+	call(issuer.at("/hello")).want(t, 200, "Callbacks seen: 1", "User-Agent: HashBack", "Hello "+caller.URL+"/hashback/!", "Accepted")
+
+	for _, text := range []string{"", "secret page", `{"GetPermissionGrantedTo":"other.example"}`} {
+		consent.Store(text)
+		if r := call(api.URL+"/x").want(t, 403, "no_consent", "hashback-test.json"); strings.Contains(r.body, "secret page") || calls.Load() != 0 {
+			t.Errorf("%d calls, and %s", calls.Load(), r.body)
+		}
+	}
+	unlisted := NewSite(t, "api.localhost", http.NotFoundHandler())
+	if call(unlisted.URL).want(t, 403, "address_refused"); unlisted.Conns.Load() != 0 {
+		t.Error("a port that is not allowed was dialled")
+	}
+	for _, url := range []string{"", "http://api.localhost/", "https://127.0.0.1/", "https://me@api.localhost/"} {
+		call(url).want(t, 400)
+	}
+	consent.Store(`{"GetPermissionGrantedTo":"Caller.localhost"}`)
+	r := call(api.URL+"/x").want(t, 200, "Callbacks seen: 0")
+	if len(r.body) > 4000 || strings.ContainsAny(r.body, "\x1b\u202e") || strings.Contains(r.body, "\n    0 ms  Forged") || !strings.HasPrefix(r.header.Get("Content-Type"), "text/plain") {
+		t.Errorf("%q", r.body)
+	}
+
+	consent.Store("")
+	for i := 0; call(api.URL).status != 429; i++ {
+		if i == 60 {
+			t.Fatal("calls without consent are not limited")
+		}
+	}
+}
+
+func TestCheckPassesOurIssuer(t *testing.T) {
+	t.Parallel()
+	const clean = "19 passed, 0 warned, 0 failed, 0 skipped"
+	t.Run("through /call", func(t *testing.T) {
+		t.Parallel()
+		issuer, caller := testAPI(t, "")
+		local.do("POST", caller.at("/call?check=1"), issuer.tokenURL()).want(t, 200, clean)
+	})
+	t.Run("with --listen", func(t *testing.T) {
+		t.Parallel()
+		port := FreePorts(1)
+		site := fmt.Sprintf("https://carol.localhost:%d", port)
+		issuer := newServer(t, "issuer").configure("[hashback]\nstrict = true\nmin_rounds = 3\n%s", partnerTable("carol", site)).start()
+		if out := output(t, command("caller", "check", issuer.URL, "--ca-file", caFile, "--verify-url", site+"/hashback/",
+			"--listen", Loopback(port), "--cert-file", certFile, "--key-file", keyFile)); !strings.Contains(out, clean) {
+			t.Error(out)
+		}
+	})
+	t.Run("with --put", func(t *testing.T) {
+		t.Parallel()
+		issuer, caller := testAPI(t, `drafts = ["4.2"]`)
+		args := []string{"check", issuer.URL, "--ca-file", caFile, "--put", "--json", "--verify-url", caller.URL + "/hash/"}
+		// The hash host drops line endings and steers no callback, and 4.2 has no Rounds.
+		if out := output(t, command("caller", args...)); strings.Count(out, `"pass"`) != 12 || strings.Count(out, `"skipped"`) != 7 {
+			t.Error(out)
+		}
+		args[1] += "/healthz"
+		fails(t, command("caller", args...), "checks failed")
+	})
+}
+
+func TestThePagesClientsGetTokens(t *testing.T) {
+	t.Parallel()
+	issuer, caller := testAPI(t, "")
+	snippets := regexp.MustCompile(`(?s)data-file="([^"]+)".*?run <code>([^<]+)</code>.*?<pre[^>]*>(.*?)</pre>`).FindAllStringSubmatch(local.get(issuer.at("/")).body, -1)
+	if len(snippets) != 4 {
+		t.Fatalf("the page has %d clients", len(snippets))
+	}
+	for _, s := range snippets {
+		t.Run(s[1], func(t *testing.T) {
+			words := strings.Fields(s[2])
+			cmd := exec.Command(Tool(t, words[0]), words[1:]...)
+			if words[0] == "sh" {
+				Tool(t, "curl")
+				Tool(t, "openssl")
+			}
+			cmd.Dir = filepath.Dir(write(t.TempDir(), s[1], html.UnescapeString(s[3])))
+			issuer.greetsReply(output(t, cmd, "CA_FILE="+caFile, "no_proxy=*"), caller.URL+"/hash/")
+		})
+	}
+}

@@ -1,0 +1,71 @@
+package api
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"net/url"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/hashback/hashback/issuer/internal/web"
+)
+
+// Go's own table of types gives way to the machine's, which can be wrong.
+var assetTypes = map[string]string{
+	".html": "text/html; charset=utf-8", ".js": "text/javascript; charset=utf-8", ".css": "text/css; charset=utf-8",
+	".svg": "image/svg+xml", ".txt": "text/plain; charset=utf-8",
+}
+
+func (a *API) pageRoutes() error {
+	if len(a.cfg.Web.Origins) > 0 {
+		a.Use(a.allowPages)
+	}
+	if a.cfg.HashBack.HashHost != "" {
+		// This lets the hash host's /call be tried on this issuer.
+		host, _ := url.Parse(a.cfg.HashBack.HashHost) // It has been checked.
+		a.GET("/.well-known/hashback-test.json", func(c echo.Context) error {
+			return c.JSON(http.StatusOK, map[string]string{"GetPermissionGrantedTo": host.Hostname()})
+		}, a.Edge.Limited)
+	}
+	if !a.cfg.Web.Enabled {
+		return nil
+	}
+	files, err := web.Files(a.cfg)
+	for name, content := range files {
+		route, policy := "/"+name, web.AssetPolicy
+		if name == web.Index {
+			route, policy = "/", web.Policy(a.cfg)+"; frame-ancestors 'none'"
+		}
+		tag := fmt.Sprintf(`"%.12x"`, sha256.Sum256(content))
+		a.GET(route, func(c echo.Context) error {
+			header := c.Response().Header()
+			header.Set("Content-Type", assetTypes[path.Ext(name)])
+			header.Set("Content-Security-Policy", policy)
+			header.Set("Referrer-Policy", "no-referrer")
+			header.Set("Cache-Control", "no-cache")
+			header.Set("ETag", tag)
+			http.ServeContent(c.Response(), c.Request(), "", time.Time{}, bytes.NewReader(content))
+			return nil
+		}, a.Edge.Limited)
+	}
+	return err
+}
+
+// allowPages is CORS for copies of the page. It never allows cookies.
+func (a *API) allowPages(next echo.HandlerFunc) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		header := c.Response().Header()
+		header.Add("Vary", "Origin")
+		if origin := c.Request().Header.Get("Origin"); slices.Contains(a.cfg.Web.Origins, origin) {
+			header.Set("Access-Control-Allow-Origin", origin)
+			header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type")
+			header.Set("Access-Control-Expose-Headers", "Server-Timing")
+		}
+		return next(c)
+	}
+}
