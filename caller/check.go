@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 
@@ -35,6 +36,9 @@ func checkCommand() *cobra.Command {
 		}
 		if n := report.Count(check.Fail); n > 0 {
 			return fmt.Errorf("%d of %d checks failed", n, len(report.Checks))
+		}
+		if !report.Conclusive() {
+			return errors.New("the run shows nothing, since its good claims were not accepted throughout; see the first and last checks")
 		}
 		return err
 	})

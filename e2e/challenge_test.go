@@ -80,7 +80,8 @@ func TestDigestWithOtherPeoplesClients(t *testing.T) {
 }
 
 // answer makes an MD5 header by the RFC's formula, apart from the product's code.
-func answer(challenge reply, name, password, uri string, nc int) string {
+func answer(challenge reply, name, password string, nc int) string {
+	const uri = digest.Path
 	h := func(format string, args ...any) string {
 		return fmt.Sprintf("%x", md5.Sum(fmt.Appendf(nil, format, args...)))
 	}
@@ -99,16 +100,16 @@ func TestDigestAndPiholeServeOnceAcrossNodes(t *testing.T) {
 	b.addUser("pihole", "admin", "pw")
 	nodes, challenge := []*server{a, b}, local.get(a.at(digest.Path)).want(t, 401)
 	for _, r := range atOnce(40, func(i int) reply {
-		return local.auth(nodes[i%2].at(digest.Path), answer(challenge, "bob", "pw", digest.Path, 40-i))
+		return local.auth(nodes[i%2].at(digest.Path), answer(challenge, "bob", "pw", 40-i))
 	}) {
 		if r.token(t); !strings.Contains(r.header.Get("Authentication-Info"), "rspauth") {
 			t.Error(r.header)
 		}
 	}
 	for _, node := range nodes {
-		local.auth(node.at(digest.Path), answer(challenge, "bob", "pw", digest.Path, 7)).want(t, 401, "replayed")
+		local.auth(node.at(digest.Path), answer(challenge, "bob", "pw", 7)).want(t, 401, "replayed")
 	}
-	local.auth(a.at(digest.Path+"?x"), answer(challenge, "bob", "pw", digest.Path, 41)).want(t, 400, "uri")
+	local.auth(a.at(digest.Path+"?x"), answer(challenge, "bob", "pw", 41)).want(t, 400, "uri")
 	local.auth(a.at(digest.Path), `Digest username="bob`).want(t, 400, "closing quote")
 
 	body := "response=" + pihole.Response(decode[pihole.Reply](local.get(a.at(pihole.Path)).body).Challenge, pihole.PasswordHash("pw"))

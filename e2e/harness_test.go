@@ -105,9 +105,8 @@ resolve = {"*.localhost" = "127.0.0.1"}
 	return s
 }
 
-func (s *server) launch(env ...string) *server {
+func (s *server) launch() *server {
 	cmd := command(s.kind, "serve", "--config", s.config)
-	cmd.Env = append(os.Environ(), env...)
 	s.Process = Start(s.t, cmd)
 	p := s.Process
 	s.t.Cleanup(func() {
@@ -118,9 +117,9 @@ func (s *server) launch(env ...string) *server {
 	return s
 }
 
-func (s *server) start(env ...string) *server {
+func (s *server) start() *server {
 	s.t.Helper()
-	s.launch(env...).AwaitLog(s.t, `"msg":"listening"`)
+	s.launch().AwaitLog(s.t, `"msg":"listening"`)
 	return s
 }
 

@@ -179,7 +179,7 @@ func TestUnknownNamesLookLikeKnownOnes(t *testing.T) {
 	guesser, challenge := from("127.0.5.1"), local.get(issuer.at(digest.Path))
 	for s, guess := range map[string]func(c client, name, password string, i int) reply{
 		"digest": func(c client, name, password string, i int) reply {
-			return c.auth(issuer.at(digest.Path), answer(challenge, name, strings.Replace(password, "a", "pw", 1), digest.Path, 2*i+1))
+			return c.auth(issuer.at(digest.Path), answer(challenge, name, strings.Replace(password, "a", "pw", 1), 2*i+1))
 		},
 		"relief": func(c client, name, password string, _ int) reply {
 			return c.post(issuer.at("/api/relief/login"), "username", name, "hash", fake(password))

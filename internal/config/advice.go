@@ -47,17 +47,16 @@ func suggest(shape reflect.Type, unknown string) string {
 	closest, elsewhere, inline, least := "", "", "", max(2, len(name)/3)+1
 	walk(shape, "", func(key string, _ reflect.Type) {
 		t, n := splitKey(key)
-		if t == table {
-			siblings = append(siblings, n)
-			if d := distance(n, name); d < least {
+		switch d := distance(n, name); {
+		case t == table:
+			if siblings = append(siblings, n); d < least {
 				closest, least = n, d
 			}
-		} else if n == name && elsewhere == "" {
+		case d == 0 && elsewhere == "" && t == "":
+			elsewhere = "it belongs at the top of the file, above the first [table]"
+		case d == 0 && elsewhere == "":
 			elsewhere = "it belongs under [" + t + "]"
-			if t == "" {
-				elsewhere = "it belongs at the top of the file, above the first [table]"
-			}
-		} else if table == "" && distance(n, name) == 1 {
+		case d == 1 && table == "":
 			inline = n // The decoder does not say which inline table a key is in.
 		}
 	})

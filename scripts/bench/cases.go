@@ -19,6 +19,7 @@ type benchCase struct {
 type side struct {
 	label    string
 	baseline bool
+	redis    bool
 	partners int
 	step     func(*worker) error // default: a whole exchange
 }
@@ -37,8 +38,24 @@ var (
 	baseline = side{label: "baseline", baseline: true}
 )
 
+func rateGoal(ratio float64) func(s, r result) []goal {
+	return func(s, r result) []goal { return []goal{rateAtLeast(ratio, s, r)} }
+}
+
 var cases = []benchCase{
 	{name: "exchange", connections: 32, subject: issuer, reference: baseline, goals: func(s, r result) []goal {
-		return []goal{rateAtLeast(0.75, s, r), {fmt.Sprintf("peak %.0f MiB, goal under 64", s.peak), s.peak < 64}}
+		return []goal{rateAtLeast(0.90, s, r), {fmt.Sprintf("peak %.0f MiB, goal under 64", s.peak), s.peak < 64}}
 	}},
+	{name: "cold", connections: 32, cold: true, subject: issuer, reference: baseline, goals: rateGoal(0.90)},
+	{name: "redis", connections: 32, subject: side{label: "in Redis", redis: true}, reference: side{label: "in memory"}, goals: rateGoal(0.70)},
+	{name: "in-flight", connections: 1000, sites: 100, delay: 100 * time.Millisecond,
+		subject: side{label: "issuer", partners: 100}, reference: side{label: "baseline", baseline: true, partners: 100}, goals: rateGoal(0.85)},
+	{name: "partners", connections: 32, subject: side{label: "100,000", partners: 100_000}, reference: side{label: "10"}, goals: func(s, r result) []goal {
+		return []goal{rateAtLeast(0.95, s, r), {fmt.Sprintf("started in %.2f s, goal under 3", s.startup), s.startup < 3}}
+	}},
+	{name: "forged", connections: 32, subject: side{label: "refusal", step: (*worker).forge}, reference: side{label: "exchange"}, goals: func(s, r result) []goal {
+		return []goal{{fmt.Sprintf("CPU ratio %.2f, goal under 0.40", s.cpu/r.cpu), s.cpu/r.cpu < 0.40}}
+	}},
+	{name: "forward-auth", connections: 32, subject: side{label: "issuer", step: (*worker).forwardAuth},
+		reference: side{label: "bare handler", baseline: true, step: (*worker).forwardAuth}, goals: rateGoal(0.80)},
 }

@@ -2,8 +2,10 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
@@ -59,6 +61,7 @@ type worker struct {
 	sites     *sites
 	partners  int
 	body      bytes.Buffer
+	bearer    string
 }
 
 func (w *worker) get(path, authorization string, want int) error {
@@ -88,6 +91,23 @@ func (w *worker) exchange() error {
 	check(w.sites.Publish(context.Background(), p))
 	defer func() { check(w.sites.Remove(context.Background(), p)) }()
 	return w.get("/api/bearer_token", header, http.StatusOK)
+}
+
+// forge names no partner, so it passes every check but the last before the callback.
+func (w *worker) forge() error {
+	header, _ := w.claim(w.partners)
+	return w.get("/api/bearer_token", header, http.StatusBadRequest)
+}
+
+func (w *worker) forwardAuth() error {
+	if w.bearer == "" {
+		var token hashback.Token
+		if err := cmp.Or(w.exchange(), json.Unmarshal(w.body.Bytes(), &token)); err != nil {
+			return err
+		}
+		w.bearer = "Bearer " + token.BearerToken
+	}
+	return w.get("/api/forward-auth", w.bearer, http.StatusOK)
 }
 
 // A result is one run's figures.

@@ -5,12 +5,15 @@ import (
 	"cmp"
 	"flag"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	. "github.com/hashback/hashback/internal/testenv"
@@ -18,7 +21,8 @@ import (
 
 type bench struct {
 	dir, caFile, pairFile string
-	runs                  int
+	runs, minutes         int
+	profile               string
 	span                  time.Duration
 }
 
@@ -30,7 +34,9 @@ func main() {
 	flag.StringVar(&b.dir, "dir", "", "the folder that holds the issuer binary")
 	flag.IntVar(&b.runs, "runs", 5, "runs of each side, interleaved")
 	flag.DurationVar(&b.span, "time", 4*time.Second, "length of a run")
-	only := flag.String("cases", "", "comma-separated cases; default: all")
+	flag.IntVar(&b.minutes, "minutes", 10, "length of the soak")
+	flag.StringVar(&b.profile, "profile", "", "write each case's CPU profile in this folder, in place of comparing")
+	only := flag.String("cases", "", "some of exchange,cold,redis,in-flight,partners,forged,forward-auth,soak; default: all")
 	flag.Parse()
 	debug.SetGCPercent(800) // The less CPU the load takes, the more the servers' differences show.
 	b.caFile, b.pairFile = filepath.Join(b.dir, "ca.pem"), filepath.Join(b.dir, "pair.pem")
@@ -39,10 +45,19 @@ func main() {
 
 	fmt.Printf("%s, %d cores shared with the load; medians of %d interleaved runs of %s\n", runtime.Version(), runtime.NumCPU(), b.runs, b.span)
 	var goals []goal
+	wanted := func(name string) bool { return *only == "" || slices.Contains(strings.Split(*only, ","), name) }
 	for _, c := range cases {
-		if *only == "" || slices.Contains(strings.Split(*only, ","), c.name) {
+		if wanted(c.name) && b.profile != "" {
+			b.writeProfile(c)
+		} else if wanted(c.name) {
 			goals = append(goals, b.compare(c)...)
 		}
+	}
+	if b.profile != "" {
+		return
+	}
+	if wanted("soak") && b.minutes > 0 {
+		goals = append(goals, b.soak()...)
 	}
 	if len(goals) == 0 || slices.ContainsFunc(goals, func(g goal) bool { return !g.met }) {
 		fmt.Println("\nA goal was missed, or no case has that name.")
@@ -65,11 +80,26 @@ func (b *bench) compare(c benchCase) []goal {
 	fmt.Printf("\n%-22s %10s %8s %8s %8s %9s\n", c.name, "a second", "p50 ms", "p99 ms", "CPU µs", "peak MiB")
 	var medians [2]result
 	for i, all := range results {
-		m := median(all)
-		medians[i] = m
-		fmt.Printf("  %-20s %10.0f %8.2f %8.2f %8.1f %9.1f\n", sides[i].label, m.rate, m.p50, m.p99, m.cpu, m.peak)
+		medians[i] = median(all)
+		medians[i].print(sides[i].label)
 	}
 	return report(c.goals(medians[0], medians[1]))
+}
+
+func (r result) print(label string) {
+	fmt.Printf("  %-20s %10.0f %8.2f %8.2f %8.1f %9.1f\n", label, r.rate, r.p50, r.p99, r.cpu, r.peak)
+}
+
+func (b *bench) writeProfile(c benchCase) {
+	b.with(c, c.subject, func(t *target, load func(time.Duration) result) {
+		load(time.Second)
+		var wg sync.WaitGroup
+		wg.Go(func() { load(b.span) })
+		resp := Must(http.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%.0f", Loopback(t.port+1), b.span.Seconds())))
+		check(os.WriteFile(filepath.Join(b.profile, c.name+".prof"), Must(io.ReadAll(resp.Body)), 0o644))
+		check(resp.Body.Close())
+		wg.Wait()
+	})
 }
 
 // with starts a side's server, its partners' sites and its clients for one use.

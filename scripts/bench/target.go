@@ -22,6 +22,7 @@ type target struct {
 	port    int
 	startup time.Duration
 	dir     string
+	redis   *target
 }
 
 func launch(port int, dir string, name string, args ...string) *target {
@@ -46,10 +47,13 @@ func (t *target) stop() {
 	_ = t.cmd.Process.Signal(syscall.SIGTERM)
 	_ = t.cmd.Wait()
 	_ = os.RemoveAll(t.dir)
+	if t.redis != nil {
+		t.redis.stop()
+	}
 }
 
 func (b *bench) start(s side, sites *sites) *target {
-	port, dir := FreePorts(2), Must(os.MkdirTemp(b.dir, ""))
+	port, dir := FreePorts(3), Must(os.MkdirTemp(b.dir, ""))
 	if s.baseline {
 		return launch(port, dir, Must(os.Executable()), "baseline", Loopback(port), b.caFile, b.pairFile)
 	}
@@ -70,12 +74,19 @@ ca_file = %q
 allow_networks = ["127.0.0.1/32"]
 resolve = {"*.localhost" = "127.0.0.1"}
 `, port, Loopback(port), b.pairFile, b.caFile, Loopback(port+1))
+	var redis *target
+	if s.redis {
+		redis = launch(port+2, Must(os.MkdirTemp(b.dir, "")), "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(port+2), "--save", "")
+		fmt.Fprintf(&text, "[state]\nredis_url = \"redis://%s\"\n", Loopback(port+2))
+	}
 	for i := range cmp.Or(s.partners, 10) {
 		fmt.Fprintf(&text, "[[partners]]\nname = \"p%d\"\nurls = [%q]\n", i, sites.folder(i))
 	}
 	file := filepath.Join(dir, "issuer.toml")
 	check(os.WriteFile(file, []byte(text.String()), 0o600))
-	return launch(port, dir, filepath.Join(b.dir, "issuer"), "serve", "--config", file)
+	t := launch(port, dir, filepath.Join(b.dir, "issuer"), "serve", "--config", file)
+	t.redis = redis
+	return t
 }
 
 // cpu returns the user and system time that the process has used.

@@ -28,7 +28,7 @@ if [ -n "${WEBROOT:-}" ]; then
   trap 'exit 1' INT TERM
   (umask 022 && echo "$hash" >"$WEBROOT/$name")
 else
-  https -X PUT -H 'Content-Type: text/plain' --data "$hash" -o /dev/null "$RANGE$name"
+  reply=$(https -X PUT -H 'Content-Type: text/plain' --data "$hash" "$RANGE$name") || { echo "$reply" >&2; exit 1; }
 fi
 
 https -H "Authorization: HashBack $(printf %s "$claim" | openssl base64 -A)" "$ISSUER"

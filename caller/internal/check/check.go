@@ -44,6 +44,8 @@ type run struct {
 	// draft and rounds are terms that the issuer accepts.
 	draft  hashback.Draft
 	rounds int
+	// trusted is how many checks there were when a claim was last accepted.
+	trusted int
 }
 
 // Run sends a few dozen requests at most, one at a time.
@@ -67,13 +69,18 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 		}
 		r.Checks = append(r.Checks, Result{Name: rule.name, Rule: rule.text, Status: v.status, Detail: v.detail})
 	}
+	for i := r.trusted; r.draft != "" && i < len(r.Checks); i++ {
+		if c := &r.Checks[i]; c.Status == Pass {
+			c.Status, c.Detail = Skipped, "No claim was accepted after this, so its refusal may have been a ban."
+		}
+	}
 	return &r.Report, ctx.Err()
 }
 
 // findDrafts tries a good claim in each draft. The rest of the run uses the
 // oldest that works, since the older ones have more to get wrong.
 func findDrafts(ctx context.Context, r *run) verdict {
-	drafts, refusals := hashback.Drafts(), []string{}
+	drafts, refusals, status := hashback.Drafts(), []string{}, Skipped
 	if r.Draft != "" {
 		drafts = []hashback.Draft{r.Draft}
 	}
@@ -85,8 +92,8 @@ func findDrafts(ctx context.Context, r *run) verdict {
 			rounds = want
 			got = r.try(ctx, draft, good)
 		}
-		if got.err != nil && r.draft == "" {
-			return verdict{Fail, got.String()}
+		if !got.inconclusive() {
+			status = Fail
 		}
 		if !got.accepted() {
 			refusals = append(refusals, fmt.Sprintf("%s: %s", draft, got))
@@ -96,7 +103,7 @@ func findDrafts(ctx context.Context, r *run) verdict {
 		r.draft, r.rounds = cmp.Or(r.draft, draft), cmp.Or(r.rounds, rounds)
 	}
 	if r.draft == "" {
-		return verdict{Fail, strings.Join(refusals, " | ")}
+		return verdict{status, strings.Join(refusals, " | ")}
 	}
 	return verdict{Pass, "The other checks use " + string(r.draft) + "."}
 }

@@ -51,6 +51,9 @@ func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	_, replayed := i.spent.LoadOrStore(c.Unus, true)
 	now := time.Now().Unix()
 	good := c.Draft == hashback.DraftBase && i.broken != "good_claim"
+	if i.broken == "ban" && len(i.urls) > 7 {
+		good = false
+	}
 	for rule, bad := range map[string]bool{
 		"other_host": c.Host != "issuer.localhost" && c.Host != "localhost", "localhost": c.Host == "localhost",
 		"old_now": c.Now < now-60, "future_now": c.Now > now+60, "bad_unus": len(c.Unus) != 44, "replayed_unus": replayed,
@@ -141,5 +144,11 @@ func TestBusyOrBrokenIsNoRefusal(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestABanIsNoRefusal(t *testing.T) {
+	if report := grade(t, &testIssuer{broken: "ban", refusal: http.StatusUnauthorized}); report.Conclusive() || report.Count(Pass) > 7 {
+		t.Error(report)
 	}
 }

@@ -41,14 +41,17 @@ func (r *Report) Count(status string) (n int) {
 	return n
 }
 
+// Conclusive reports whether the issuer accepted good claims from start to end.
+func (r *Report) Conclusive() bool { return r.Checks[len(r.Checks)-1].Status == Pass }
+
 // String returns the report as a table.
 func (r *Report) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "%s\nDrafts accepted: %v\n\n", r.URL, r.Drafts)
+	fmt.Fprintf(&b, "%s\nDrafts accepted: %v. Most checks use the first.\n\n", r.URL, r.Drafts)
 	for _, c := range r.Checks {
-		fmt.Fprintf(&b, "%-8s %-15s %s\n", c.Status, c.Name, c.Rule)
+		fmt.Fprintf(&b, "%-8s %-17s %s\n", c.Status, c.Name, c.Rule)
 		if c.Status != Pass {
-			fmt.Fprintf(&b, "%25s%s\n", "", c.Detail)
+			fmt.Fprintf(&b, "%27s%s\n", "", c.Detail)
 		}
 	}
 	fmt.Fprintf(&b, "\n%d passed, %d warned, %d failed, %d skipped, in %d requests\n",

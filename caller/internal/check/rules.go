@@ -30,9 +30,7 @@ var rules = []struct {
 	{"line_ending_lf", "The hash may end in LF.", acceptsEnding("\n"), false},
 	{"line_ending_crlf", "The hash may end in CRLF.", acceptsEnding("\r\n"), false},
 	{"line_ending_cr", "The hash may end in CR.", acceptsEnding("\r"), false},
-	{"wrong_hash", "A wrong hash is refused.", refuses(hashback.CodeHashMismatch, func(t *trial) {
-		t.body = func(string) string { return randomBase64(32) }
-	}), false},
+	{"wrong_hash", "A wrong hash is refused, in each draft.", wrongHash, false},
 	{"missing_hash", "A hash that is not there is refused.", refuses(hashback.CodeFetchStatus, func(t *trial) { t.body = nil }), false},
 	{"other_host", "A claim for another Host is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "another-issuer.example" }), false},
 	{"localhost", "A claim for the Host localhost is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "localhost" }), false},
@@ -72,6 +70,8 @@ var knownCodes = []string{
 func refusal(got outcome, code string) verdict {
 	needsCallback := code == hashback.CodeHashMismatch || strings.HasPrefix(code, "fetch_")
 	switch {
+	case got.dropped:
+		return verdict{Warn, "A bad claim should get 400, and got no reply: " + got.String()}
 	case got.inconclusive():
 		return verdict{Skipped, "This is no refusal. " + got.String()}
 	case got.accepted():
@@ -90,6 +90,17 @@ func refusal(got outcome, code string) verdict {
 
 func refuses(code string, change func(*trial)) test {
 	return func(ctx context.Context, r *run) verdict { return refusal(r.try(ctx, r.draft, change), code) }
+}
+
+func wrongHash(ctx context.Context, r *run) (worst verdict) {
+	order := []string{"", Pass, Skipped, Warn, Fail}
+	for _, draft := range r.Drafts {
+		v := refusal(r.try(ctx, draft, func(t *trial) { t.body = func(string) string { return randomBase64(32) } }), hashback.CodeHashMismatch)
+		if slices.Index(order, v.status) > slices.Index(order, worst.status) {
+			worst = verdict{v.status, string(draft) + ": " + v.detail}
+		}
+	}
+	return worst
 }
 
 func acceptsEnding(ending string) test {

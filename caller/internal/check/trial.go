@@ -29,10 +29,11 @@ type trial struct {
 
 // An outcome is what became of one request.
 type outcome struct {
-	err    error
-	status int
-	header http.Header
-	said   hashback.Error
+	err     error
+	dropped bool // the request was sent, or tried, and got no reply
+	status  int
+	header  http.Header
+	said    hashback.Error
 	// callbacks counts fetches of the claim's URL, and followed those of its redirect.
 	callbacks, followed int
 }
@@ -136,9 +137,12 @@ func (r *run) send(ctx context.Context, authorization string) outcome {
 	r.Requests++
 	resp, body, err := r.get(ctx, r.TokenURL, authorization)
 	if err != nil {
-		return outcome{err: err}
+		return outcome{err: err, dropped: ctx.Err() == nil}
 	}
 	got := outcome{status: resp.StatusCode, header: resp.Header}
+	if got.accepted() && authorization != "" {
+		r.trusted = len(r.Checks)
+	}
 	if json.Unmarshal(body, &got.said) != nil || got.said.Detail == "" {
 		got.said.Detail = strings.TrimSpace(string(body))
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
@@ -64,7 +65,7 @@ func (c *caller) call(ec echo.Context) error {
 		return err
 	}
 	ec.Response().Header().Set("Content-Security-Policy", "default-src 'none'; sandbox")
-	if want := ec.QueryParam("check"); want != "" && want != "0" {
+	if want, _ := strconv.ParseBool(ec.QueryParam("check")); want {
 		return c.check(ctx, ec, cfg)
 	}
 	return ec.String(http.StatusOK, narrate(ctx, cfg, c.Site))

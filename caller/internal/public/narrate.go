@@ -19,10 +19,11 @@ import (
 // A narrator is both the Publisher and the Transport of one call, and writes
 // down each step. What the API sent stands on one line, after its label.
 type narrator struct {
-	strings.Builder
-	site  *hashes.Site
-	next  http.RoundTripper
-	start time.Time
+	text      strings.Builder
+	callbacks int // of the last claim
+	site      *hashes.Site
+	next      http.RoundTripper
+	start     time.Time
 }
 
 // narrate calls cfg.TokenURL as a real client would, and returns the story.
@@ -33,12 +34,14 @@ func narrate(ctx context.Context, cfg hashback.ClientConfig, site *hashes.Site) 
 	switch {
 	case err != nil:
 		n.step("Failed: %s", inert.Text(err.Error(), 500))
+	case status/100 == 2 && n.callbacks == 0:
+		n.step("The API answered without fetching the hash, so it proved nothing. Is this the route that takes HashBack?")
 	case status/100 == 2:
 		n.step("Accepted. Add ?check=1 to see whether bad claims are refused.")
 	default:
 		n.step("Refused. Does the API accept the range %s?", cfg.Range)
 	}
-	return n.String()
+	return n.text.String()
 }
 
 func (n *narrator) call(ctx context.Context, cfg hashback.ClientConfig) (status int, err error) {
@@ -60,12 +63,12 @@ func (n *narrator) call(ctx context.Context, cfg hashback.ClientConfig) (status 
 }
 
 func (n *narrator) step(format string, args ...any) {
-	fmt.Fprintf(n, "%5d ms  %s\n", time.Since(n.start).Milliseconds(), fmt.Sprintf(format, args...))
+	fmt.Fprintf(&n.text, "%5d ms  %s\n", time.Since(n.start).Milliseconds(), fmt.Sprintf(format, args...))
 }
 
 func (n *narrator) detail(label, text string) {
 	if text != "" {
-		fmt.Fprintf(n, "%12s%s: %s\n", "", label, inert.Text(text, 1000))
+		fmt.Fprintf(&n.text, "%12s%s: %s\n", "", label, inert.Text(text, 1000))
 	}
 }
 
@@ -79,6 +82,7 @@ func (n *narrator) Publish(ctx context.Context, p hashback.Publication) error {
 
 func (n *narrator) Remove(ctx context.Context, p hashback.Publication) error {
 	callbacks, err := n.site.Take(ctx, p.Name)
+	n.callbacks = len(callbacks)
 	n.step("Removed the hash. Callbacks seen: %d", len(callbacks))
 	for _, callback := range callbacks {
 		n.detail("Callback", callback)

@@ -71,7 +71,7 @@ func TestNearMissesNameTheirLineAndFix(t *testing.T) {
 		{folder, "https://carol.example/*", "12", "whole site"},
 		{folder, "https://*.carol.example/hb/", "12", "wildcard"},
 		{folder, "https://ALICE.example/hashback/*", "12", "already belongs to alice"},
-		{`name = "carol"`, `nmae = "carol"`, "9", `did you mean "name"`},
+		{`name = "carol"`, `namr = "carol"`, "9", `did you mean "name"`},
 		{`name = "carol"`, `name = "alice"`, "9", "used twice"},
 		{`name = "carol"`, `name = “carol”`, "9", "curly quotes"},
 		{`name = "carol"`, "name = \"carol\"\npins = [\"abc\"]", "10", "openssl"},

@@ -89,7 +89,7 @@ func TestNewerDatabaseIsRefusedUntouched(t *testing.T) {
 		Must(s.db.Exec(`INSERT INTO hashback_migrations (version_id, is_applied) VALUES (999, true)`))
 		state := func() string {
 			file, _ := os.ReadFile(filepath.Join(p.dir, "issuer.db"))
-			return fmt.Sprint(file, Must(list(t.Context(), s.db, func(v *int) []any { return []any{v} }, `SELECT version_id FROM hashback_migrations`)))
+			return fmt.Sprint(string(file), Must(list(t.Context(), s.db, func(v *int) []any { return []any{v} }, `SELECT version_id FROM hashback_migrations`)))
 		}
 		before := state()
 		if _, err := Open(t.Context(), p.url, p.dir); !errors.Is(err, ErrNewer) || state() != before {

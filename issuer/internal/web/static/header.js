@@ -11,6 +11,7 @@ function decode(text, faults) {
   if (block.startsWith("{")) throw new Error("The header holds bare JSON. Encode it in base64.");
   if (block.length > 4096) throw new Error("The header is over 4 KiB.");
   if (/^(Bearer|Basic|Digest) /i.test(block)) throw new Error("The scheme must be HashBack.");
+  if (/^Authorization:\s*(?!\s|HashBack )/i.test(text.trim())) faults.push("The word HashBack and a space must come before the base64.");
   if (/\s/.test(block)) faults.push("The base64 has spaces or line breaks. Send it as one line.");
   try {
     const bytes = fromBase64(block);
@@ -49,6 +50,8 @@ function urlFault(url) {
   if (!host) return "must start with https:// and a host.";
   if (/@/.test(host) || /#/.test(rest)) return "may have no user name or fragment.";
   if (/^\[|(^|\.)\d[^.]*$/.test(host)) return "must name a domain, not an IP address.";
+  if (!URL.canParse(url) || /[^\p{L}\p{M}\p{N}.:-]/u.test(host)) return "has a host or port that is not valid.";
+  if (/%(?![\da-f]{2})|%(2f|5c|00)|["<>^`{|}]/i.test(rest)) return "has a stray %, an encoded slash, or a character that needs encoding.";
   if (/xn--/i.test(host)) return "must have its host in Unicode, not xn-- form.";
   if (/[\s\\]|\/(\.|%2e){1,2}([/?;]|$)/i.test(url)) return "may have no space, backslash or dot segment.";
   return !/^(\/[^?]+\/|[^?]*\?[\w.~-]+=)[\w~-][\w.~-]{0,127}$/.test(rest) &&
