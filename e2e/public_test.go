@@ -86,7 +86,7 @@ func TestCallNeedsConsentAndShowsInertText(t *testing.T) {
 	}
 
 	consent.Store("")
-	for i := 0; call(api.URL).status != 429; i++ {
+	for i := 0; !strings.Contains(call(api.URL).body, "Your address has failed"); i++ {
 		if i == 60 {
 			t.Fatal("calls without consent are not limited")
 		}

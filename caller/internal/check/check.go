@@ -44,7 +44,7 @@ type run struct {
 	// draft and rounds are terms that the issuer accepts.
 	draft  hashback.Draft
 	rounds int
-	// trusted is how many checks there were when a claim was last accepted.
+	// trusted counts the checks up to the last in which a claim was accepted.
 	trusted int
 }
 

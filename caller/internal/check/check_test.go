@@ -148,7 +148,7 @@ func TestBusyOrBrokenIsNoRefusal(t *testing.T) {
 }
 
 func TestABanIsNoRefusal(t *testing.T) {
-	if report := grade(t, &testIssuer{broken: "ban", refusal: http.StatusUnauthorized}); report.Conclusive() || report.Count(Pass) > 7 {
+	if report := grade(t, &testIssuer{broken: "ban", refusal: http.StatusUnauthorized}); report.Conclusive() || report.Count(Pass) > 8 {
 		t.Error(report)
 	}
 }

@@ -141,7 +141,7 @@ func (r *run) send(ctx context.Context, authorization string) outcome {
 	}
 	got := outcome{status: resp.StatusCode, header: resp.Header}
 	if got.accepted() && authorization != "" {
-		r.trusted = len(r.Checks)
+		r.trusted = len(r.Checks) + 1
 	}
 	if json.Unmarshal(body, &got.said) != nil || got.said.Detail == "" {
 		got.said.Detail = strings.TrimSpace(string(body))
