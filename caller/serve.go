@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"net"
 	"net/http"
 	"os"
@@ -46,7 +45,9 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 		return err
 	}
 	defer state.Close()
-	edge := serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), state.Tables, time.Now)
+	log, flush := serve.NewLog(os.Stderr)
+	defer flush()
+	edge := serve.NewEdge(&cfg.Common, log, state.Tables, time.Now)
 	site := hashes.New(state.Tables)
 	router := edge.Router()
 	edge.Health(router, state.Ready)

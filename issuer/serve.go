@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"log/slog"
 	"os"
 	"time"
 
@@ -27,21 +26,23 @@ func serveCommand() *cobra.Command {
 }
 
 func run(ctx context.Context, cfg *settings.Issuer, db *store.Store, load func() (*settings.Issuer, error)) (err error) {
+	log, flush := serve.NewLog(os.Stderr)
+	defer flush()
 	deps := api.Deps{Store: db, Clock: time.Now}
 	if deps.State, err = serve.OpenState(&cfg.Common, time.Now); err != nil {
 		return err
 	}
 	defer deps.State.Close()
-	deps.Edge = serve.NewEdge(&cfg.Common, slog.New(slog.NewJSONHandler(os.Stderr, nil)), deps.State.Tables, time.Now)
+	deps.Edge = serve.NewEdge(&cfg.Common, log, deps.State.Tables, time.Now)
 	for _, warning := range cfg.Warnings() {
-		deps.Edge.Log.Warn(warning)
+		log.Warn(warning)
 	}
 	if deps.Tokens, err = token.Open(ctx, db, cfg.PublicURL, cfg.Keys, time.Now); err != nil {
 		return err
 	}
 	watching, stop := context.WithCancel(context.WithoutCancel(ctx)) // Requests under way at shutdown still need it.
 	defer stop()
-	go deps.Tokens.Watch(watching, deps.Edge.Log)
+	go deps.Tokens.Watch(watching, log)
 	if deps.Fetcher, err = fetch.New(cfg.FetchConfig); err != nil {
 		return err
 	}

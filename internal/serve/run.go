@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"runtime"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -32,6 +33,10 @@ type App struct {
 
 // Run serves app until ctx ends, then lets requests under way finish.
 func (e *Edge) Run(ctx context.Context, app App) error {
+	// With a heap of a few MiB, the collector would run many times a second. These
+	// bytes are never touched, so they space its runs out and take no memory themselves.
+	ballast := make([]byte, 10<<20)
+	defer runtime.KeepAlive(ballast)
 	public, err := Listen("listen", "tcp", e.cfg.Listen)
 	if err != nil {
 		return err

@@ -51,10 +51,11 @@ func (s *Service) Mint(id Identity) (string, *Claims, error) {
 	if err != nil {
 		return "", nil, err
 	}
-	signed := k.header + "." + base64.RawURLEncoding.EncodeToString(payload)
-	signature, err := k.method.Sign(signed, k.private)
+	encoding := base64.RawURLEncoding
+	raw := encoding.AppendEncode(append(append(make([]byte, 0, 640), k.header...), '.'), payload)
+	signature, err := k.sign(raw)
 	if err != nil {
 		return "", nil, err
 	}
-	return signed + "." + base64.RawURLEncoding.EncodeToString(signature), claims, nil
+	return string(encoding.AppendEncode(append(raw, '.'), signature)), claims, nil
 }

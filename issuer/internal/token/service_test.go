@@ -135,3 +135,10 @@ func TestCoordinatesKeepTheirLeadingZeros(t *testing.T) {
 	}
 	t.Fatal("no key had a leading zero")
 }
+
+func TestSignaturesKeepTheirLeadingZeros(t *testing.T) {
+	r := newRig(t)
+	for range 2000 { // One in 128 has a short half.
+		r.judges(r.mint(carol), nil)
+	}
+}

@@ -1,0 +1,54 @@
+package serve
+
+import (
+	"bufio"
+	"io"
+	"log/slog"
+	"sync"
+	"time"
+)
+
+const (
+	logWindow = 20 * time.Millisecond
+	// directLines in each window are written at once, so a server that is not
+	// busy never holds a line back.
+	directLines = 10
+)
+
+// NewLog returns a JSON log that, under load, writes many lines in one system
+// call. Call flush before the process ends.
+func NewLog(to io.Writer) (log *slog.Logger, flush func()) {
+	w := &batcher{to: to, held: bufio.NewWriterSize(to, 32<<10)}
+	return slog.New(slog.NewJSONHandler(w, nil)), w.endWindow
+}
+
+type batcher struct {
+	to io.Writer
+
+	mu    sync.Mutex
+	held  *bufio.Writer
+	lines int // in this window
+}
+
+func (b *batcher) Write(line []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.lines++; b.lines == 1 {
+		time.AfterFunc(logWindow, b.endWindow)
+	}
+	if b.lines <= directLines {
+		return b.to.Write(line)
+	}
+	if len(line) > b.held.Available() {
+		_ = b.held.Flush() // This keeps lines whole. Write reports a failure.
+	}
+	return b.held.Write(line)
+}
+
+func (b *batcher) endWindow() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.lines = 0; b.held.Flush() != nil {
+		b.held.Reset(b.to) // A full disk must not end logging for good.
+	}
+}
