@@ -11,6 +11,6 @@ import (
 
 func main() {
 	root := &cobra.Command{Use: "caller", Short: "Get tokens from HashBack issuers"}
-	root.AddCommand(tokenCommand(), checkCommand(), serveCommand(), loginCommand())
+	root.AddCommand(tokenCommand(), checkCommand(), serveCommand(), checkConfigCommand(), loginCommand())
 	os.Exit(cli.Main(root))
 }

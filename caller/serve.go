@@ -14,7 +14,6 @@ import (
 	"github.com/hashback/hashback/caller/internal/hashes"
 	"github.com/hashback/hashback/caller/internal/public"
 	"github.com/hashback/hashback/caller/internal/settings"
-	"github.com/hashback/hashback/internal/cli"
 	"github.com/hashback/hashback/internal/config"
 	"github.com/hashback/hashback/internal/serve"
 	"github.com/hashback/hashback/pkg/hashback"
@@ -22,16 +21,8 @@ import (
 
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "serve", Short: "Serve this caller's hashes, and hand tokens to local programs", Args: cobra.NoArgs}
-	read := cli.ConfigFlags(cmd, settings.Dev)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return run(cmd.Context(), func() (*settings.Caller, error) {
-			src, err := read()
-			if err != nil {
-				return nil, err
-			}
-			return settings.Load(src)
-		})
-	}
+	load := configFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return run(cmd.Context(), load) }
 	return cmd
 }
 

@@ -20,14 +20,7 @@ func main() {
 
 // configFlags adds --config and --dev, and returns what loads the configuration.
 func configFlags(cmd *cobra.Command) func() (*settings.Issuer, error) {
-	read := cli.ConfigFlags(cmd, settings.Dev)
-	return func() (*settings.Issuer, error) {
-		src, err := read()
-		if err != nil {
-			return nil, err
-		}
-		return settings.Load(src)
-	}
+	return cli.ConfigFlags(cmd, settings.Dev, settings.Load)
 }
 
 // withStore makes a command's RunE of one that needs the database.

@@ -28,6 +28,7 @@ func Main(root *cobra.Command) int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // A second Ctrl-C ends the process at once.
 	root.SilenceErrors, root.SilenceUsage = true, true
+	root.Version = buildVersion()
 	root.CompletionOptions.HiddenDefaultCmd = true
 	markFailures(root)
 	cmd, err := root.ExecuteContextC(ctx)

@@ -35,7 +35,7 @@ type App struct {
 func (e *Edge) Run(ctx context.Context, app App) error {
 	// With a heap of a few MiB, the collector would run many times a second. These
 	// bytes are never touched, so they space its runs out and take no memory themselves.
-	ballast := make([]byte, 10<<20)
+	ballast := make([]byte, 8<<20)
 	defer runtime.KeepAlive(ballast)
 	public, err := Listen("listen", "tcp", e.cfg.Listen)
 	if err != nil {
