@@ -26,15 +26,13 @@ var (
 	// shared holds the binaries, the CA, and a certificate for every test name.
 	shared                    string
 	caFile, certFile, keyFile string
-	// raced says that the tests, and so the binaries, have the race detector.
-	raced bool
 )
 
 func TestMain(m *testing.M) {
 	shared = Must(os.MkdirTemp("", "hashback-e2e-"))
 	build := []string{"build", "-o", shared + "/"}
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		build, raced = append(build, "-race"), true
+		build = append(build, "-race")
 		_ = os.Setenv("GORACE", "atexit_sleep_ms=0 halt_on_error=1")
 	}
 	if out, err := exec.Command("go", append(build, "../issuer", "../caller")...).CombinedOutput(); err != nil {

@@ -16,6 +16,11 @@ import (
 	"github.com/hashback/hashback/internal/config"
 )
 
+// With a heap of a few MiB, the collector would run many times a second. The
+// ballast spaces its runs out. It is made before anything has been freed, so its
+// pages need no clearing and take no memory.
+var ballast = make([]byte, 8<<20)
+
 // An App is what a server serves.
 type App struct {
 	Handler http.Handler
@@ -33,9 +38,6 @@ type App struct {
 
 // Run serves app until ctx ends, then lets requests under way finish.
 func (e *Edge) Run(ctx context.Context, app App) error {
-	// With a heap of a few MiB, the collector would run many times a second. These
-	// bytes are never touched, so they space its runs out and take no memory themselves.
-	ballast := make([]byte, 8<<20)
 	defer runtime.KeepAlive(ballast)
 	public, err := Listen("listen", "tcp", e.cfg.Listen)
 	if err != nil {

@@ -73,10 +73,11 @@ func (a *API) replayStore(name string, horizon time.Duration) (hashback.ReplaySt
 	return a.State.Replay(expiring.ReplaySpec{Name: name, Size: 1_000_000, Horizon: horizon, Marks: a.Store})
 }
 
-// SetPartners puts the partners of from in force.
+// SetPartners puts the partners of from in force. It can be given each from only once.
 func (a *API) SetPartners(ctx context.Context, from *settings.Issuer) (err error) {
 	cfg := a.cfg.Verifier
-	cfg.Partners = from.Verifier.Partners
+	// The Verifier makes its own copy, and the collector should not have two to walk.
+	cfg.Partners, from.Verifier.Partners = from.Verifier.Partners, nil
 	cfg.Fetcher, cfg.Replay, cfg.Peer, cfg.Clock = a.Fetcher, a.spent, a.Edge.Peer, a.Clock
 	cfg.Gate = a.Edge.Gate
 	next := &policy{partners: make(map[string]*settings.Partner, len(from.Partners))}
