@@ -80,6 +80,9 @@ func (f *exchangeFlags) open(args []string) (cfg hashback.ClientConfig, stop fun
 		return cfg, nil, err
 	}
 	cfg.Transport, stop = transport, transport.CloseIdleConnections
+	if (f.webroot != "" || f.hook != "") && strings.HasSuffix(cfg.Range, "/") {
+		cfg.Range += "*.txt" // These are files, whatever the folder is called.
+	}
 	switch {
 	case f.webroot != "":
 		cfg.Publisher = &hashback.WebrootPublisher{Dir: f.webroot}

@@ -28,7 +28,7 @@ func tokenCommand() *cobra.Command {
 		}
 		token, err := client.Exchange(ctx)
 		if refusal, ok := errors.AsType[*hashback.Error](err); ok && refusal.Code == hashback.CodeFetchStatus && flags.webroot != "" {
-			return fmt.Errorf("%w\nhint: the hash was written in %s; is that the folder that %s serves?", err, flags.webroot, cfg.Range)
+			return fmt.Errorf("%w\nhint: the hash was written in %s; is that the folder that %s serves?", err, flags.webroot, flags.verifyURL)
 		}
 		if err != nil {
 			return withHint(err)

@@ -129,7 +129,7 @@ func TestManualsCommandsRun(t *testing.T) {
 		output(t, shell("echo 'a password' | issuer users add bob --dev --scheme "+scheme))
 		for _, block := range blocks("../docs/passwords.md", "sh") {
 			if strings.Contains(block, marker) {
-				block = strings.NewReplacer("issuer.example", fmt.Sprint("issuer.localhost:", port), "-u alice", "-u 'bob:a password'").Replace(block)
+				block = strings.NewReplacer("issuer.example", fmt.Sprint("issuer.localhost:", port), "-u bob", "-u 'bob:a password'").Replace(block)
 				reply{status: 200, body: output(t, shell("export CURL_CA_BUNDLE=$XDG_CACHE_HOME/hashback/ca.pem\n"+block))}.token(t)
 			}
 		}

@@ -33,6 +33,9 @@ func TestEachDraftThroughTheCallerServer(t *testing.T) {
 			}
 		}
 		issuer.greets(replies[0].token(t).BearerToken, "carol")
+		Eventually(t, "a fresh token", func() bool {
+			return local.get(url+"it", "HashBack-Broker", "1", "Cache-Control", "no-cache").token(t).ID != replies[0].token(t).ID
+		})
 		local.get(url+"it").want(t, 403, "HashBack-Broker")
 		local.get(url+"it", "HashBack-Broker", "1", "Host", "rebound.example").want(t, 403)
 		local.get(url+"other", "HashBack-Broker", "1").want(t, 404)

@@ -149,7 +149,7 @@ func (p *partner) table() string { return partnerTable(p.name, p.URL) }
 
 // claim returns a header whose hash is not published, and what to publish.
 func claim(siteURL string, now time.Time) (string, hashback.Publication) {
-	p := Must(hashback.ParseRange(siteURL + "/hashback/")).NewPublication(nil)
+	p := Must(hashback.ParseRange(siteURL + "/hashback/")).NewPublication()
 	header, hash, _ := hashback.NewClaim(hashback.DraftBase, "issuer.localhost", p.URL, now).Encode()
 	p.Hash = hash
 	return header, p

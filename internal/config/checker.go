@@ -66,8 +66,22 @@ func (c *Checker) override(table reflect.Value, prefix string) {
 			if err := set(value, text); err != nil {
 				c.Fault(key, "%v", err)
 			}
+		} else if typo := misspelt(variable); typo != "" {
+			c.fromEnv[key] = typo
+			c.Fault(key, "this variable is not known; did you mean %s?", variable)
 		}
 	}
+}
+
+// misspelt returns a variable that is set, and is one slip away from name. No
+// two keys are that close. Others with our prefix may be for the other server.
+func misspelt(name string) string {
+	for _, entry := range os.Environ() {
+		if set, _, _ := strings.Cut(entry, "="); strings.HasPrefix(set, "HASHBACK_") && distance(set, name) == 1 {
+			return set
+		}
+	}
+	return ""
 }
 
 func set(value reflect.Value, text string) (err error) {

@@ -29,8 +29,6 @@ type ClientConfig struct {
 	Publisher Publisher
 	// Draft pins a draft. Default: negotiate, starting with DraftBase.
 	Draft Draft
-	// MaxRounds caps the work that a server can ask for. Default: 10,000.
-	MaxRounds int
 	// Transport sends the requests. Default: http.DefaultTransport.
 	Transport http.RoundTripper
 	// OnError learns of what fails without failing a call: publishing slowly,
@@ -71,7 +69,6 @@ func NewClient(cfg ClientConfig) (*Client, error) {
 			return nil, err
 		}
 	}
-	cfg.MaxRounds = cmp.Or(cfg.MaxRounds, 10_000)
 	cfg.Transport = orDefault(cfg.Transport)
 	if cfg.OnError == nil {
 		cfg.OnError = func(error) {}
@@ -113,7 +110,7 @@ func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
 			return nil, abandon(req, err)
 		}
 		resp, err := c.send(req, "Bearer "+token.BearerToken, retry)
-		if err != nil || resp.StatusCode != http.StatusUnauthorized || retry || !c.forget(token) || !repeatable(req) {
+		if err != nil || resp.StatusCode != http.StatusUnauthorized || retry || !c.Forget(token) || !repeatable(req) {
 			return resp, err
 		}
 		discard(resp)
@@ -134,7 +131,7 @@ func leftOrigin(req *http.Request) bool {
 // sendClaim publishes a fresh claim's hash for as long as the request takes.
 func (c *Client) sendClaim(req *http.Request, host string, t terms, again bool) (*http.Response, error) {
 	ctx := req.Context()
-	p := c.within.NewPublication(c.cfg.Publisher)
+	p := c.within.NewPublication()
 	claim := NewClaim(t.draft, host, p.URL, c.cfg.Clock())
 	claim.Rounds = t.rounds
 	header, hash, err := claim.Encode()

@@ -41,6 +41,9 @@ type VerifierConfig struct {
 	// Peer tells who sent a request, and whether over TLS. Default: the
 	// connection itself, with no forwarding header believed. Set it behind a proxy.
 	Peer func(*http.Request) (client netip.Addr, secure bool)
+	// OnRefusal, if set, learns of each refusal that Middleware has sent. Log its
+	// Code, Instance and Cause; Detail may quote the claim.
+	OnRefusal func(*http.Request, *Error)
 	// Clock defaults to time.Now.
 	Clock func() time.Time
 }

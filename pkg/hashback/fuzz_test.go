@@ -77,10 +77,10 @@ func FuzzRange(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if again, err := ParseRange(r.String()); err != nil || again.prefix != r.prefix {
+		if again, err := ParseRange(r.String()); err != nil || again != r {
 			t.Fatalf("%q becomes %q, then %q, %v", s, r, again, err)
 		}
-		loc, err := parseLocation(r.NewPublication(nil).URL, parseClaimedAuthority)
+		loc, err := parseLocation(r.NewPublication().URL, parseClaimedAuthority)
 		if err != nil || !loc.inRange() || loc.prefix() != r.prefix {
 			t.Fatalf("%q does not hold its own URL: %+v, %v", s, loc, err)
 		}

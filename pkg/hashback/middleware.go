@@ -16,7 +16,10 @@ func (v *Verifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		id, err := v.Verify(r)
 		if err != nil {
-			asError(err).Write(w)
+			refusal := *asError(err)
+			if refusal.Instance = refusal.Write(w); v.cfg.OnRefusal != nil {
+				v.cfg.OnRefusal(r, &refusal)
+			}
 			return
 		}
 		for _, warning := range id.Warnings {

@@ -12,7 +12,11 @@ import (
 	"unicode"
 )
 
-const maxAttempts = 4
+const (
+	maxAttempts = 4
+	// maxClientRounds caps the work that a server can ask for.
+	maxClientRounds = 10_000
+)
 
 // terms are what a client and a server must agree on.
 type terms struct {
@@ -56,7 +60,7 @@ func (c *Client) nextTerms(req *http.Request, t terms, refusal *Error) terms {
 	offered := refusal.AcceptVersions
 	switch {
 	case refusal.AcceptRounds > 0 && len(offered) == 0:
-		if refusal.AcceptRounds <= c.cfg.MaxRounds {
+		if refusal.AcceptRounds <= maxClientRounds {
 			t.rounds = refusal.AcceptRounds
 		}
 		return t

@@ -25,7 +25,7 @@ func seeded(t *testing.T, property func(*rapid.T)) {
 func drawClaim(t *rapid.T, r *rig) (header string, within Range) {
 	within = Must(ParseRange(r.site.URL + rapid.StringMatching(`(/[a-zA-Z0-9~é_-][a-z.]{0,5}){1,3}(/|/\*|/\*\.txt|\?[a-z]{1,4}=)`).Draw(t, "range")))
 	c := NewClaim(rapid.SampledFrom(Drafts()).Draw(t, "draft"), rapid.SampledFrom([]string{"issuer.example", "tokensяus.example"}).Draw(t, "host"),
-		within.NewPublication(nil).URL, r.clock.Now().Add(time.Duration(rapid.IntRange(-10, 10).Draw(t, "skew"))*time.Second))
+		within.NewPublication().URL, r.clock.Now().Add(time.Duration(rapid.IntRange(-10, 10).Draw(t, "skew"))*time.Second))
 	c.Rounds *= rapid.IntRange(1, 99).Draw(t, "rounds")
 	header, hash, _ := c.Encode()
 	r.file.Store(&file{"text/plain", hash})
@@ -36,7 +36,7 @@ func TestWhatTheClientBuildsIsAccepted(t *testing.T) {
 	r := newRig(t, open, strict)
 	seeded(t, func(t *rapid.T) {
 		header, within := drawClaim(t, r)
-		if id, err := r.verifier.Verify(request(header)); err != nil || !id.Partner && id.Subject != within.String() {
+		if id, err := r.verifier.Verify(request(header)); err != nil || !id.Partner && id.Subject != within.Prefix() {
 			t.Fatal(id, err)
 		}
 	})

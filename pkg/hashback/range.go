@@ -13,7 +13,6 @@ import (
 type Range struct {
 	prefix string // canonical, so equal ranges have equal prefixes
 	suffix string // ".txt" after "*.txt"
-	star   bool   // written with a final "*"
 }
 
 var brokenScheme = regexp.MustCompile(`^([A-Za-z]+:?/)?/+|^[A-Za-z]+:/`)
@@ -23,11 +22,9 @@ var brokenScheme = regexp.MustCompile(`^([A-Za-z]+:?/)?/+|^[A-Za-z]+:/`)
 // to mend the range.
 func ParseRange(s string) (Range, error) {
 	var r Range
-	text := strings.TrimSpace(s)
-	if text, r.star = strings.CutSuffix(text, "*"); !r.star {
-		if base, ok := strings.CutSuffix(text, "*.txt"); ok {
-			text, r.suffix = base, ".txt"
-		}
+	text := strings.TrimSuffix(strings.TrimSpace(s), "*")
+	if base, ok := strings.CutSuffix(text, "*.txt"); ok {
+		text, r.suffix = base, ".txt"
 	}
 	fail := func(format string, args ...any) (Range, error) {
 		return Range{}, fmt.Errorf("%q %s", s, fmt.Sprintf(format, args...))
@@ -65,22 +62,28 @@ func ParseRange(s string) (Range, error) {
 	return r, nil
 }
 
-// String returns the folder or parameter in canonical form.
-func (r Range) String() string { return r.prefix }
+// Prefix returns the folder or parameter in canonical form. Two ranges overlap
+// only if their prefixes are equal.
+func (r Range) Prefix() string { return r.prefix }
 
-// NewPublication picks an unguessable URL in the range for publisher to fill.
-// The name is a UUID, with ".txt" in a folder so that web servers send
-// text/plain. The hash host of a test API takes bare UUIDs, so a PutPublisher
-// gets no ".txt" in the folder "/hash/", or in a range written with a final "*".
-func (r Range) NewPublication(publisher Publisher) Publication {
+// String returns the range in a canonical form that ParseRange reads back.
+func (r Range) String() string {
+	if r.suffix == "" {
+		return r.prefix
+	}
+	return r.prefix + "*" + r.suffix
+}
+
+// NewPublication picks an unguessable URL in the range. The name is a UUID, with
+// ".txt" in a folder so that web servers send text/plain. In the folder "/hash/"
+// it is bare, as the hash hosts of test APIs demand; write "/hash/*.txt" for an
+// ordinary web server.
+func (r Range) NewPublication() Publication {
 	var b [16]byte
 	_, _ = rand.Read(b[:]) // It never fails.
 	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
 	name := fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
-	bare := !strings.HasSuffix(r.prefix, "/")
-	if _, put := publisher.(*PutPublisher); put {
-		bare = bare || r.star || strings.HasSuffix(r.prefix, "/hash/") && strings.Count(r.prefix, "/") == 4
-	}
+	bare := !strings.HasSuffix(r.prefix, "/") || strings.HasSuffix(r.prefix, "/hash/") && strings.Count(r.prefix, "/") == 4
 	if !bare || r.suffix != "" {
 		name += ".txt"
 	}

@@ -142,9 +142,9 @@ func (t *Token) lifetime(now time.Time) time.Duration {
 	return time.Duration(min(max(t.ExpiresAt-from, 0), 365*86400)) * time.Second
 }
 
-// forget drops a token that an API refused, and reports whether a retry would
-// get another. A new token is kept: that API would refuse the next one too.
-func (c *Client) forget(token *Token) bool {
+// Forget drops a token that an API refused, and reports whether Token will now
+// give another. One under a second old is kept: that API would refuse the next one too.
+func (c *Client) Forget(token *Token) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.cache.token != token {

@@ -2,18 +2,21 @@ package main
 
 import (
 	"context"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/pbkdf2"
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/tls"
+	"encoding/asn1"
 	"encoding/base64"
 	"encoding/json"
 	"io"
-	"log"
+	"math/big"
 	"net"
 	"net/http"
+	"runtime"
 	"strings"
 	"time"
 
@@ -24,8 +27,14 @@ import (
 )
 
 // serveBaseline is the yardstick: it decodes, calls back, compares and signs,
-// and checks nothing else. Its forward-auth only says 200.
-func serveBaseline(address, caFile, pairFile string) {
+// and checks nothing else. Its forward-auth only says 200. A tuned one also has
+// the issuer's two speed-ups that are not about checks.
+func serveBaseline(address, caFile, pairFile string, tuned bool) {
+	var method jwt.SigningMethod = jwt.SigningMethodES256
+	if tuned {
+		method = rfc6979{method}
+		defer runtime.KeepAlive(make([]byte, 8<<20))
+	}
 	salt := Must(base64.StdEncoding.DecodeString("cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k="))
 	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	client := &http.Client{Transport: &http.Transport{
@@ -56,7 +65,7 @@ func serveBaseline(address, caFile, pairFile string) {
 			return
 		}
 		now := time.Now()
-		token := Must(jwt.NewWithClaims(jwt.SigningMethodES256, jwt.RegisteredClaims{
+		token := Must(jwt.NewWithClaims(method, jwt.RegisteredClaims{
 			Issuer: "baseline", Subject: "partner", IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(time.Hour)),
 		}).SignedString(key))
 		w.Header().Set("Content-Type", "application/json")
@@ -65,5 +74,14 @@ func serveBaseline(address, caFile, pairFile string) {
 			IssuedAt, ExpiresAt int64
 		}{token, now.Unix(), now.Unix() + 3600})
 	})
-	log.Fatal(http.ListenAndServeTLS(address, pairFile, pairFile, nil))
+	check(http.ListenAndServeTLS(address, pairFile, pairFile, nil))
+}
+
+type rfc6979 struct{ jwt.SigningMethod }
+
+func (rfc6979) Sign(message string, key any) ([]byte, error) {
+	digest := sha256.Sum256([]byte(message))
+	var pair struct{ R, S *big.Int }
+	Must(asn1.Unmarshal(Must(key.(crypto.Signer).Sign(nil, digest[:], crypto.SHA256)), &pair))
+	return append(pair.R.FillBytes(make([]byte, 32, 64)), pair.S.FillBytes(make([]byte, 32))...), nil
 }

@@ -19,6 +19,7 @@ type benchCase struct {
 type side struct {
 	label    string
 	baseline bool
+	tuned    bool
 	redis    bool
 	partners int
 	step     func(*worker) error // default: a whole exchange
@@ -45,6 +46,9 @@ func rateGoal(ratio float64) func(s, r result) []goal {
 var cases = []benchCase{
 	{name: "exchange", connections: 32, subject: issuer, reference: baseline, goals: func(s, r result) []goal {
 		return []goal{rateAtLeast(0.90, s, r), {fmt.Sprintf("peak %.0f MiB, goal under 64", s.peak), s.peak < 64}}
+	}},
+	{name: "tuned", connections: 32, subject: issuer, reference: side{label: "tuned baseline", baseline: true, tuned: true}, goals: func(s, r result) []goal {
+		return []goal{{fmt.Sprintf("rate ratio %.2f, with no goal", s.rate/r.rate), true}}
 	}},
 	{name: "cold", connections: 32, cold: true, subject: issuer, reference: baseline, goals: rateGoal(0.90)},
 	{name: "redis", connections: 32, subject: side{label: "in Redis", redis: true}, reference: side{label: "in memory"}, goals: rateGoal(0.70)},

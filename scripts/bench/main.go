@@ -27,16 +27,16 @@ type bench struct {
 }
 
 func main() {
-	if len(os.Args) == 5 && os.Args[1] == "baseline" {
-		serveBaseline(os.Args[2], os.Args[3], os.Args[4])
+	if len(os.Args) == 6 && os.Args[1] == "baseline" {
+		serveBaseline(os.Args[2], os.Args[3], os.Args[4], os.Args[5] == "true")
 	}
 	var b bench
 	flag.StringVar(&b.dir, "dir", "", "the folder that holds the issuer binary")
-	flag.IntVar(&b.runs, "runs", 5, "runs of each side, interleaved")
+	flag.IntVar(&b.runs, "runs", 6, "runs of each side, interleaved")
 	flag.DurationVar(&b.span, "time", 4*time.Second, "length of a run")
 	flag.IntVar(&b.minutes, "minutes", 10, "length of the soak")
 	flag.StringVar(&b.profile, "profile", "", "write each case's CPU profile in this folder, in place of comparing")
-	only := flag.String("cases", "", "some of exchange,cold,redis,in-flight,partners,forged,forward-auth,soak; default: all")
+	only := flag.String("cases", "", "some of exchange,tuned,cold,redis,in-flight,partners,forged,forward-auth,soak; default: all")
 	flag.Parse()
 	debug.SetGCPercent(800) // The less CPU the load takes, the more the servers' differences show.
 	b.caFile, b.pairFile = filepath.Join(b.dir, "ca.pem"), filepath.Join(b.dir, "pair.pem")
@@ -70,7 +70,7 @@ func (b *bench) compare(c benchCase) []goal {
 	var results [2][]result
 	for run := range b.runs {
 		for turn := range 2 {
-			i := (run + turn) % 2 // Each side goes first as often as the other.
+			i := (run + turn) % 2 // The sides take turns to go first.
 			b.with(c, sides[i], func(_ *target, load func(time.Duration) result) {
 				load(time.Second) // This fills the pools.
 				results[i] = append(results[i], load(b.span))

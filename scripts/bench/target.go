@@ -55,7 +55,7 @@ func (t *target) stop() {
 func (b *bench) start(s side, sites *sites) *target {
 	port, dir := FreePorts(3), Must(os.MkdirTemp(b.dir, ""))
 	if s.baseline {
-		return launch(port, dir, Must(os.Executable()), "baseline", Loopback(port), b.caFile, b.pairFile)
+		return launch(port, dir, Must(os.Executable()), "baseline", Loopback(port), b.caFile, b.pairFile, strconv.FormatBool(s.tuned))
 	}
 	// All load comes from one address, so the rates are set out of its reach.
 	// Every limit is still counted.

@@ -48,7 +48,7 @@ func main() {
 	fmt.Printf("The issuer is at %s and the caller at %s.\nTheir CA is %s.\n", issuer, env.URL(dev.Caller), env.CAFile)
 
 	hashes := serveHashes(env)
-	p := must(hashback.ParseRange(env.URL(dev.OneShot) + "/hashback/")).NewPublication(hashes)
+	p := must(hashback.ParseRange(env.URL(dev.OneShot) + "/hashback/")).NewPublication()
 	header, hash, err := hashback.NewClaim(hashback.DraftBase, "issuer.localhost", p.URL, time.Now()).Encode()
 	check(err)
 	step("1. The caller makes a claim that names a URL on its own website.", "%s",

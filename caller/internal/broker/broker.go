@@ -79,6 +79,9 @@ func (b *Broker) token(c echo.Context) error {
 	ctx, cancel := context.WithTimeout(r.Context(), patience)
 	defer cancel()
 	token, err := from.client.Token(ctx)
+	if err == nil && r.Header.Get("Cache-Control") == "no-cache" && from.client.Forget(token) {
+		token, err = from.client.Token(ctx)
+	}
 	if err != nil {
 		e := problem.New(http.StatusBadGateway, problem.IssuerFailed, "%s gave no token: %v", from.settings.Name, err)
 		if refusal, ok := errors.AsType[*hashback.Error](err); ok {

@@ -77,7 +77,7 @@ func (r *run) retrying(ctx context.Context, attempt func() outcome) outcome {
 // try makes a fresh claim, lets change alter it, publishes, and sends.
 func (r *run) try(ctx context.Context, draft hashback.Draft, change func(*trial)) outcome {
 	return r.retrying(ctx, func() (got outcome) {
-		p := r.within.NewPublication(r.Publisher)
+		p := r.within.NewPublication()
 		t := trial{claim: hashback.NewClaim(draft, r.host, p.URL, time.Now()), body: func(hash string) string { return hash }}
 		t.claim.Rounds = r.rounds
 		change(&t)
@@ -118,7 +118,7 @@ func (r *run) sendWatched(ctx context.Context, header, name string, t trial, bod
 	}
 	var err error
 	if t.redirect {
-		final := r.within.NewPublication(r.site)
+		final := r.within.NewPublication()
 		err = r.site.Put(ctx, final.Name, file)
 		defer count(final.Name, &got.followed)
 		file.Redirect = final.URL

@@ -38,11 +38,11 @@ func (s *Issuer) checkPartners(c *config.Checker) {
 			r, err := hashback.ParseRange(text)
 			if err != nil {
 				c.Fault(key+".urls."+strconv.Itoa(j), "%v", err)
-			} else if other, taken := owners[r.String()]; taken && other != i {
+			} else if other, taken := owners[r.Prefix()]; taken && other != i {
 				c.Fault(key+".urls."+strconv.Itoa(j), "%s already belongs to %s; give each partner a folder of its own",
 					r, s.Partners[other].Name)
 			}
-			owners[r.String()] = i
+			owners[r.Prefix()] = i
 		}
 		s.Verifier.Partners = append(s.Verifier.Partners, hashback.Partner{
 			Name: p.Name, URLs: p.URLs, Networks: c.Networks(key+".networks", p.Networks), Pins: pins(c, key+".pins", p.Pins),

@@ -98,7 +98,7 @@ func (s *Issuer) Warnings() (all []string) {
 	}
 	for _, p := range s.Partners {
 		for _, text := range p.URLs {
-			if r, _ := hashback.ParseRange(text); r.String() == public.String() { // The ranges have been checked.
+			if r, _ := hashback.ParseRange(text); r.Prefix() == public.Prefix() { // The ranges have been checked.
 				all = append(all, "anyone can publish at hash_host, and so pass for the partner "+p.Name)
 			}
 		}

@@ -48,7 +48,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", name, err)
 		}
-		if got := Must(hashback.ParseRange(cfg.Partners[1].URLs[1])).String(); got != "https://carol.example/hashback/" || cfg.PublicURL != "https://issuer.example" {
+		if got := Must(hashback.ParseRange(cfg.Partners[1].URLs[1])).Prefix(); got != "https://carol.example/hashback/" || cfg.PublicURL != "https://issuer.example" {
 			t.Errorf("%s: %s at %s", name, got, cfg.PublicURL)
 		}
 	}

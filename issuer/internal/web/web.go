@@ -18,7 +18,6 @@ import (
 
 	"github.com/hashback/hashback/issuer/internal/settings"
 	"github.com/hashback/hashback/pkg/hashback"
-	"github.com/hashback/hashback/scripts/clients"
 )
 
 var (
@@ -88,7 +87,7 @@ func render(cfg *settings.Issuer) ([]byte, error) {
 	var page bytes.Buffer
 	err = index.Execute(&page, map[string]any{
 		"Config": cfg, "Script": s, "JSON": string(settingsJSON), "Policy": Policy(cfg), "Speaks42": slices.Contains(s.Drafts, hashback.Draft42),
-		"Clients": clients.For(inUnicode(cfg.PublicURL)+"/api/bearer_token", cmp.Or(s.HashHost, "https://your-site.example")+"/hash/"),
+		"Clients": samples(inUnicode(cfg.PublicURL)+"/api/bearer_token", cmp.Or(s.HashHost, "https://your-site.example")+"/hash/"),
 	})
 	return page.Bytes(), err
 }
