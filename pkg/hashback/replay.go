@@ -27,8 +27,11 @@ type memoryReplay struct {
 	size  int
 	clock func() time.Time
 
-	mu        sync.Mutex
-	spent     map[[16]byte]int64 // the last second in which each is still spent
+	mu sync.Mutex
+	// shards hold the last second in which each value is still spent.
+	shards    [16]map[[16]byte]int64
+	count     int
+	sweeps    int
 	nextSweep int64
 }
 
@@ -41,13 +44,34 @@ func NewMemoryReplayStore(size int, clock func() time.Time) ReplayStore {
 	if clock == nil {
 		clock = time.Now
 	}
-	return &memoryReplay{size: size, clock: clock, spent: map[[16]byte]int64{}}
+	m := &memoryReplay{size: size, clock: clock}
+	for i := range m.shards {
+		m.shards[i] = map[[16]byte]int64{}
+	}
+	return m
+}
+
+func (m *memoryReplay) shard(id [16]byte) map[[16]byte]int64 {
+	return m.shards[int(id[0])%len(m.shards)]
+}
+
+// sweep drops what has expired. A map that is only deleted from keeps growing
+// under churn and never shrinks, so each sweep also makes one shard anew.
+func (m *memoryReplay) sweep(now int64) {
+	m.count = 0
+	for _, shard := range m.shards {
+		maps.DeleteFunc(shard, func(_ [16]byte, last int64) bool { return last < now })
+		m.count += len(shard)
+	}
+	worn := &m.shards[m.sweeps%len(m.shards)]
+	*worn = maps.Collect(maps.All(*worn))
+	m.sweeps, m.nextSweep = m.sweeps+1, now+2
 }
 
 func (m *memoryReplay) Seen(_ context.Context, id [16]byte, _ time.Time) (bool, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	last, ok := m.spent[id]
+	last, ok := m.shard(id)[id]
 	return ok && last >= m.clock().Unix(), nil
 }
 
@@ -55,16 +79,16 @@ func (m *memoryReplay) Spend(_ context.Context, id [16]byte, until time.Time) (b
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := m.clock().Unix()
-	if last, ok := m.spent[id]; ok && last >= now {
+	if last, ok := m.shard(id)[id]; ok && last >= now {
 		return false, nil
 	}
 	if now >= m.nextSweep {
-		maps.DeleteFunc(m.spent, func(_ [16]byte, last int64) bool { return last < now })
-		m.nextSweep = now + 2
+		m.sweep(now)
 	}
-	if len(m.spent) >= m.size {
+	if m.count >= m.size {
 		return false, errReplayFull
 	}
-	m.spent[id] = until.Unix()
+	m.shard(id)[id] = until.Unix()
+	m.count++
 	return true, nil
 }
