@@ -124,7 +124,7 @@ func TestPageWorksFromAnotherOriginAndRefusesAWeakScheme(t *testing.T) {
 
 func TestVendoredFilesAreNpms(t *testing.T) {
 	needModule(t, "hash-wasm")
-	const vendor = "../issuer/internal/web/static/vendor/"
+	const vendor = "../issuer/internal/web/static/third_party/"
 	for _, entry := range Must(os.ReadDir(vendor)) {
 		original := strings.Replace("dist/"+entry.Name(), "dist/LICENSE.txt", "LICENSE", 1)
 		if string(Must(os.ReadFile(vendor+entry.Name()))) != string(Must(os.ReadFile("../node_modules/hash-wasm/"+original))) {

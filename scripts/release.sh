@@ -23,7 +23,7 @@ for target in "$@"; do
   cp -R scripts/{clients,Caddyfile,nginx-auth.conf,hashback@.service} "$work/$name/scripts/"
 
   # The binaries hold other people's code, whose licences must go with it.
-  cp issuer/internal/web/static/vendor/LICENSE.txt "$work/$name/licenses/hash-wasm.txt"
+  cp issuer/internal/web/static/third_party/LICENSE.txt "$work/$name/licenses/hash-wasm.txt"
   go list -deps -f '{{with .Module}}{{if not .Main}}{{.Path}} {{.Dir}}{{end}}{{end}}' ./issuer ./caller | sort -u |
     while read -r module dir; do
       find "$dir" -maxdepth 1 -type f \( -iname 'licen[cs]e*' -o -iname 'notice*' \) -exec cat {} + >"$work/$name/licenses/${module//\//_}.txt"

@@ -1,5 +1,5 @@
 // Runs one slow hash, off the main thread.
-importScripts("vendor/argon2.umd.min.js", "vendor/scrypt.umd.min.js", "vendor/blake2b.umd.min.js");
+importScripts("third_party/argon2.umd.min.js", "third_party/scrypt.umd.min.js", "third_party/blake2b.umd.min.js");
 
 /** @typedef {(password: Uint8Array<ArrayBuffer>, salt: Uint8Array<ArrayBuffer>) => Promise<Uint8Array>} SlowHash */
 
