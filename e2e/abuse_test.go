@@ -61,7 +61,7 @@ func TestForgedFloodCannotLockOutAPartner(t *testing.T) {
 	local.auth(issuer.tokenURL(), carol.header()).token(t)
 	var refused atomic.Int64
 	tokens := issuer.during(carol, func() {
-		atOnce(40, func(i int) bool {
+		AtOnce(40, func(i int) bool {
 			attacker := from(fmt.Sprintf("127.0.1.%d", i+1))
 			defer attacker.CloseIdleConnections()
 			for j := range 60 {
@@ -147,7 +147,7 @@ func TestStallingSiteHoldsNothing(t *testing.T) {
 
 			var codes []string
 			issuer.during(carol, func() {
-				codes = atOnce(700, func(i int) string {
+				codes = AtOnce(700, func(i int) string {
 					time.Sleep(time.Duration(i) * 4 * time.Millisecond) // The handshakes alone would fill two cores.
 					attacker := from(fmt.Sprintf("127.0.3.%d", 1+i%100))
 					defer attacker.CloseIdleConnections()

@@ -99,7 +99,7 @@ func TestDigestAndPiholeServeOnceAcrossNodes(t *testing.T) {
 	a.addUser("digest", "bob", "pw")
 	b.addUser("pihole", "admin", "pw")
 	nodes, challenge := []*server{a, b}, local.get(a.at(digest.Path)).want(t, 401)
-	for _, r := range atOnce(40, func(i int) reply {
+	for _, r := range AtOnce(40, func(i int) reply {
 		return local.auth(nodes[i%2].at(digest.Path), answer(challenge, "bob", "pw", 40-i))
 	}) {
 		if r.token(t); !strings.Contains(r.header.Get("Authentication-Info"), "rspauth") {

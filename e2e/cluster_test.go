@@ -55,7 +55,7 @@ func TestTwoIssuersActAsOne(t *testing.T) {
 
 	var mu sync.Mutex
 	var acknowledged []hashback.Token
-	atOnce(8, func(int) bool {
+	AtOnce(8, func(int) bool {
 		for range 200 {
 			token := decode[hashback.Token](local.auth(a.tokenURL(), carol.header()).body)
 			if token.ID == "" || a.revoke(token).status != 204 {

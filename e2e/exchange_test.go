@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -26,7 +25,7 @@ func TestEachDraftThroughTheCallerServer(t *testing.T) {
 		issuer.configure("[hashback]\ndrafts = [%q]\nmin_rounds = 5\n%s", draft, partnerTable("carol", caller.URL)).start()
 		caller.configure("[broker]\nlisten = %q\n[[issuers]]\nname = \"it\"\ntoken_url = %q", Loopback(port), issuer.tokenURL()).start()
 		url := "http://" + Loopback(port) + "/token/"
-		replies := atOnce(20, func(int) reply { return local.get(url+"it", "HashBack-Broker", "1") })
+		replies := AtOnce(20, func(int) reply { return local.get(url+"it", "HashBack-Broker", "1") })
 		for _, r := range replies {
 			if r.token(t).BearerToken != replies[0].token(t).BearerToken {
 				t.Fatal("the broker made more than one exchange")
@@ -41,16 +40,6 @@ func TestEachDraftThroughTheCallerServer(t *testing.T) {
 		local.get(url+"other", "HashBack-Broker", "1").want(t, 404)
 		local.get(caller.at("/token/it"), "HashBack-Broker", "1").want(t, 404)
 	}
-}
-
-func atOnce[T any](n int, f func(int) T) []T {
-	results := make([]T, n)
-	var wg sync.WaitGroup
-	for i := range n {
-		wg.Go(func() { results[i] = f(i) })
-	}
-	wg.Wait()
-	return results
 }
 
 func TestBrokerOnAUnixSocketSurvivesACrash(t *testing.T) {
@@ -129,7 +118,7 @@ func TestOneOfFiftyCopiesWins(t *testing.T) {
 	issuer.fetch = `timeout = "30s"`
 	issuer.configure("%s", carol.table()).start()
 	header, done := carol.header(), make(chan []reply)
-	go func() { done <- atOnce(50, func(int) reply { return local.auth(issuer.tokenURL(), header) }) }()
+	go func() { done <- AtOnce(50, func(int) reply { return local.auth(issuer.tokenURL(), header) }) }()
 	Eventually(t, "fifty callbacks", func() bool { return carol.Hits.Load() == 50 })
 	close(all)
 	codes := map[string]int{}

@@ -146,7 +146,7 @@ func TestPwhMigratesOnceUnderConcurrentLogins(t *testing.T) {
 	}
 	login(a).want(t, 409, `"result":"WRONG_SCHEME"`, fmt.Sprintf(`"client_scheme":%q`, scrypt))
 	login(a, "old_scheme", scrypt, "old_hash", fake("wrong")).want(t, 401, "WRONG_PASSWORD")
-	for _, r := range atOnce(30, func(i int) reply { return login([]*server{a, b}[i%2], "old_scheme", scrypt, "old_hash", fake("old")) }) {
+	for _, r := range AtOnce(30, func(i int) reply { return login([]*server{a, b}[i%2], "old_scheme", scrypt, "old_hash", fake("old")) }) {
 		r.want(t, 200, `"result":"OK"`, "BearerToken")
 	}
 	login(b).token(t)

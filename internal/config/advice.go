@@ -19,11 +19,7 @@ func isTable(t reflect.Type) bool {
 
 // walk visits each key of a table by its dotted name.
 func walk(table reflect.Type, prefix string, visit func(key string, t reflect.Type)) {
-	for _, field := range reflect.VisibleFields(table) {
-		name := field.Tag.Get("toml")
-		if name == "" || name == "-" {
-			continue
-		}
+	for name, field := range keysOf(table) {
 		visit(prefix+name, field.Type)
 		inner := field.Type
 		if inner.Kind() == reflect.Slice {

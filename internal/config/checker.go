@@ -52,11 +52,7 @@ func (c *Checker) Path(key string, path *string) {
 
 // override sets each scalar for which there is an environment variable.
 func (c *Checker) override(table reflect.Value, prefix string) {
-	for _, field := range reflect.VisibleFields(table.Type()) {
-		name := field.Tag.Get("toml")
-		if name == "" || name == "-" {
-			continue
-		}
+	for name, field := range keysOf(table.Type()) {
 		key, value := prefix+name, table.FieldByIndex(field.Index)
 		variable := "HASHBACK_" + strings.ToUpper(strings.ReplaceAll(key, ".", "_"))
 		if isTable(field.Type) {
@@ -141,7 +137,7 @@ func keyOffsets(text []byte) map[string]uint32 {
 	offsets, counts := map[string]uint32{}, map[string]int{}
 	name := func(prefix string, node *unstable.Node) (key string, at uint32) {
 		for it := node.Key(); it.Next(); {
-			prefix += "." + strings.ToLower(string(it.Node().Data))
+			prefix += "." + string(it.Node().Data)
 			at = it.Node().Raw.Offset
 		}
 		return strings.TrimPrefix(prefix, "."), at

@@ -3,10 +3,22 @@ package config
 import (
 	"bytes"
 	"fmt"
+	"iter"
 	"reflect"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
+
+// keysOf yields each field of a table that the file can set, with its key.
+func keysOf(table reflect.Type) iter.Seq2[string, reflect.StructField] {
+	return func(yield func(string, reflect.StructField) bool) {
+		for _, field := range reflect.VisibleFields(table) {
+			if name := field.Tag.Get("toml"); name != "" && name != "-" && !yield(name, field) {
+				return
+			}
+		}
+	}
+}
 
 // checkCase refuses a key with capitals. The decoder would take it for the
 // lower-case one, and let [[Partners]] silently replace [[partners]].
@@ -47,10 +59,8 @@ func checkCase(src Source) (err error) {
 func Changed(a, b any) (keys []string) {
 	var compare func(a, b reflect.Value, prefix string)
 	compare = func(a, b reflect.Value, prefix string) {
-		for _, field := range reflect.VisibleFields(a.Type()) {
-			name := field.Tag.Get("toml")
+		for name, field := range keysOf(a.Type()) {
 			switch x, y := a.FieldByIndex(field.Index), b.FieldByIndex(field.Index); {
-			case name == "" || name == "-":
 			case isTable(field.Type):
 				compare(x, y, prefix+name+".")
 			case !reflect.DeepEqual(x.Interface(), y.Interface()):

@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,18 +27,13 @@ func (m *marks) Mark(_ context.Context, name string) error {
 }
 
 // winners counts the calls, out of n at once, that return true.
-func winners(n int, try func() bool) int64 {
-	var won atomic.Int64
-	var wg sync.WaitGroup
-	for range n {
-		wg.Go(func() {
-			if try() {
-				won.Add(1)
-			}
-		})
+func winners(n int, try func() bool) (won int) {
+	for _, ok := range AtOnce(n, func(int) bool { return try() }) {
+		if ok {
+			won++
+		}
 	}
-	wg.Wait()
-	return won.Load()
+	return won
 }
 
 func TestTableConformance(t *testing.T) {

@@ -56,9 +56,11 @@ func invisible(r rune) bool {
 	return unicode.In(r, unicode.Cc, unicode.Cf, unicode.Zl, unicode.Zp) && !unicode.Is(unicode.Join_Control, r)
 }
 
+var fromURLSafe = strings.NewReplacer("-", "+", "_", "/")
+
 // DecodeHash reads a client's hash in any of the four forms of base64.
 func DecodeHash(text string) ([]byte, error) {
-	plain := strings.NewReplacer("-", "+", "_", "/").Replace(strings.TrimSuffix(text, "="))
+	plain := fromURLSafe.Replace(strings.TrimSuffix(text, "="))
 	hash, err := base64.RawStdEncoding.Strict().DecodeString(plain)
 	if err != nil || len(hash) != HashSize || len(plain) != 43 {
 		return nil, errors.New("must be 32 bytes in base64: the client's hash of the password, not the password itself")

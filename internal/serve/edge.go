@@ -25,12 +25,12 @@ import (
 // An Edge is what every request to a server passes through.
 type Edge struct {
 	Log      *slog.Logger
-	Rate     *limit.Rate
 	Failures *limit.Failures
 	// Gate is for every fetch of a URL that a client chose.
 	Gate hashback.Gate
 
 	cfg     *config.Common
+	rate    *limit.Rate
 	metrics *metrics
 	hangups chan os.Signal
 }
@@ -39,7 +39,7 @@ type Edge struct {
 func NewEdge(cfg *config.Common, log *slog.Logger, tables expiring.Tables, clock func() time.Time) *Edge {
 	e := &Edge{
 		Log: log, cfg: cfg, metrics: newMetrics(), hangups: make(chan os.Signal, 1),
-		Rate:     limit.NewRate(cfg.Limits.ClientRate, clock),
+		rate:     limit.NewRate(cfg.Limits.ClientRate, clock),
 		Failures: limit.NewFailures(tables, cfg.Limits.ClientFailures, clock),
 	}
 	e.Gate = timedGate{limit.NewGate(tables, cfg.Limits.TargetFailures, cfg.Limits.MaxCallbacks, e.Failures), e.metrics}

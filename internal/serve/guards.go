@@ -16,7 +16,7 @@ import (
 // Limited is middleware that applies client_rate.
 func (e *Edge) Limited(next echo.HandlerFunc) echo.HandlerFunc {
 	return func(c echo.Context) error {
-		if err := e.Rate.Allow(Of(c).Client); err != nil {
+		if err := e.rate.Allow(Of(c).Client); err != nil {
 			return err
 		}
 		return next(c)

@@ -115,6 +115,17 @@ func Eventually(t testing.TB, what string, ok func() bool) {
 	}
 }
 
+// AtOnce runs f n times concurrently, and returns its results in order.
+func AtOnce[T any](n int, f func(int) T) []T {
+	results := make([]T, n)
+	var wg sync.WaitGroup
+	for i := range n {
+		wg.Go(func() { results[i] = f(i) })
+	}
+	wg.Wait()
+	return results
+}
+
 // A Clock moves only when told to.
 type Clock struct{ nanos atomic.Int64 }
 

@@ -132,14 +132,12 @@ func replay(ctx context.Context, r *run) verdict {
 
 func httpURL(ctx context.Context, r *run) verdict {
 	served := r.site != nil && r.Plain
-	var plain string
 	got := r.try(ctx, r.draft, func(t *trial) {
 		host, rest, _ := strings.Cut(strings.TrimPrefix(t.claim.URL, "https://"), "/")
 		if served && (&url.URL{Host: host}).Port() == "" {
 			host += ":443"
 		}
-		plain = "http://" + host + "/" + rest
-		t.claim.URL, t.plain = plain, true
+		t.claim.URL, t.plain = "http://"+host+"/"+rest, true
 	})
 	v := refusal(got, hashback.CodeBadVerifyURL)
 	switch {

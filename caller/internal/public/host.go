@@ -3,7 +3,6 @@
 package public
 
 import (
-	"cmp"
 	"encoding/base64"
 	"net/http"
 	"regexp"
@@ -23,14 +22,17 @@ const hashLife = time.Minute
 var uuid = regexp.MustCompile(`^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$`)
 
 type host struct {
-	edge    *serve.Edge
+	missing echo.HandlerFunc
 	hashes  expiring.Table
 	uploads *limit.Allowance
 }
 
 func hostRoutes(router *echo.Echo, d Deps) {
 	h := &host{
-		edge: d.Edge, hashes: d.Tables(expiring.Spec{Name: "public-hashes", Size: 131072}),
+		missing: d.Edge.Limited(func(echo.Context) error {
+			return problem.New(http.StatusNotFound, problem.NotFound, "No hash is here. PUT it first; it is kept for 60 s.")
+		}),
+		hashes: d.Tables(expiring.Spec{Name: "public-hashes", Size: 131072}),
 		// At client_rate alone, a few clients could fill the table.
 		uploads: limit.NewAllowance("uploads", d.Tables, 6*d.Config.Limits.ClientRate, d.Clock),
 	}
@@ -90,6 +92,5 @@ func (h *host) get(c echo.Context) error {
 	case hash != "":
 		return c.String(http.StatusOK, hash)
 	}
-	return cmp.Or[error](h.edge.Rate.Allow(serve.Of(c).Client),
-		problem.New(http.StatusNotFound, problem.NotFound, "No hash is here. PUT it first; it is kept for 60 s."))
+	return h.missing(c)
 }

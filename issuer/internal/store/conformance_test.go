@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sync"
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
@@ -26,13 +25,7 @@ func onEachBackEnd(t *testing.T, test func(*testing.T, place)) {
 	t.Run("postgres", func(t *testing.T) { test(t, place{url: Postgres(t)}) })
 }
 
-func together(n int, f func(int)) {
-	var wg sync.WaitGroup
-	for i := range n {
-		wg.Go(func() { f(i) })
-	}
-	wg.Wait()
-}
+func together(n int, f func(int)) { AtOnce(n, func(i int) bool { f(i); return true }) }
 
 func TestNodesThatStartTogetherAgree(t *testing.T) {
 	onEachBackEnd(t, func(t *testing.T, p place) {
