@@ -73,13 +73,13 @@ func (b *bench) compare(c benchCase) []goal {
 	sides := [2]side{c.subject, c.reference}
 	var results [2][]result
 	for run := range b.runs {
-		for turn := range 2 {
-			i := (run + turn) % 2 // The sides take turns to go first.
-			b.with(c, sides[i], func(_ *target, load func(time.Duration) result) {
-				load(time.Second) // This fills the pools.
-				results[i] = append(results[i], load(b.span))
+		first, second := run%2, 1-run%2 // The sides take turns to start first.
+		b.with(c, sides[first], func(_ *target, loadFirst load) {
+			b.with(c, sides[second], func(_ *target, loadSecond load) {
+				got := alternate([2]load{loadFirst, loadSecond}, b.span, max(20*c.delay, 500*time.Millisecond))
+				results[first], results[second] = append(results[first], got[0]), append(results[second], got[1])
 			})
-		}
+		})
 	}
 	fmt.Printf("\n%-22s %10s %8s %8s %8s %9s  (medians of %d runs of %s)\n", c.name, "a second", "p50 ms", "p99 ms", "CPU µs", "peak MiB", b.runs, b.span)
 	var medians [2]result
@@ -90,12 +90,38 @@ func (b *bench) compare(c benchCase) []goal {
 	return report(c.goals(medians[0], medians[1]))
 }
 
+// A load drives one server for a span of time.
+type load func(time.Duration) result
+
+// alternate gives each of two servers a span of load, in short turns, so that
+// both meet the same changes in the machine's speed.
+func alternate(loads [2]load, span, turn time.Duration) (whole [2]result) {
+	var turns [2][]result
+	for _, load := range loads {
+		load(time.Second) // This fills the pools.
+	}
+	for n := range 2 * max(int(span/turn), 1) {
+		i := (n + 1) / 2 % 2 // 0, 1, 1, 0, and so on.
+		turns[i] = append(turns[i], loads[i](turn))
+	}
+	for i, all := range turns {
+		var rates, cpu float64
+		for _, r := range all { // A median would leave out the turns that collect garbage.
+			rates, cpu = rates+r.rate, cpu+r.cpu*r.rate
+		}
+		peak := all[len(all)-1].peak
+		whole[i] = median(all)
+		whole[i].rate, whole[i].cpu, whole[i].peak = rates/float64(len(all)), cpu/rates, peak
+	}
+	return whole
+}
+
 func (r result) print(label string) {
 	fmt.Printf("  %-20s %10.0f %8.2f %8.2f %8.1f %9.1f\n", label, r.rate, r.p50, r.p99, r.cpu, r.peak)
 }
 
 func (b *bench) writeProfile(c benchCase) {
-	b.with(c, c.subject, func(t *target, load func(time.Duration) result) {
+	b.with(c, c.subject, func(t *target, load load) {
 		load(time.Second)
 		var wg sync.WaitGroup
 		wg.Go(func() { load(b.span) })
@@ -107,7 +133,7 @@ func (b *bench) writeProfile(c benchCase) {
 }
 
 // with starts a side's server, its partners' sites and its clients for one use.
-func (b *bench) with(c benchCase, s side, use func(t *target, load func(time.Duration) result)) {
+func (b *bench) with(c benchCase, s side, use func(t *target, load load)) {
 	sites := startSites(c)
 	defer func() { _ = sites.server.Close() }()
 	t := b.start(s, sites)

@@ -11,7 +11,7 @@ import (
 // soak runs the first case at full load, and samples memory six times a minute.
 func (b *bench) soak() (goals []goal) {
 	fmt.Printf("\n%-22s %10s %8s %8s %8s %9s\n", "soak, by minute", "a second", "p50 ms", "p99 ms", "CPU µs", "most MiB")
-	b.with(cases[0], issuer, func(t *target, load func(time.Duration) result) {
+	b.with(cases[0], issuer, func(t *target, load load) {
 		var most []float64
 		for minute := range b.minutes {
 			var spans []result
