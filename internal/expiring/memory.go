@@ -6,19 +6,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
-
 	"github.com/hashback/hashback/internal/timing"
 )
 
 // Memory returns tables that live in this process.
 func Memory(clock func() time.Time) Tables {
 	return func(spec Spec) Table {
-		entries, err := simplelru.NewLRU[string, entry](spec.Size, nil)
-		if err != nil {
-			panic(err) // Sizes are constants.
-		}
-		return &memoryTable{spec: spec, clock: timing.Steady(clock), entries: entries}
+		return &memoryTable{spec: spec, clock: timing.Steady(clock), entries: newQueue()}
 	}
 }
 
@@ -32,45 +26,51 @@ type memoryTable struct {
 	clock func() time.Time
 
 	mu sync.Mutex
-	// entries is only peeked at, so it stays in order of writing, which is near
-	// enough the order of expiry.
-	entries *simplelru.LRU[string, entry]
+	// The order of writing is near enough the order of expiry.
+	entries *queue
 }
 
 func (m *memoryTable) Now() time.Time { return m.clock() }
 
-func (m *memoryTable) Get(_ context.Context, key string) (string, error) {
+func (m *memoryTable) Get(_ context.Context, name string) (string, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.live(key), nil
+	if len(m.entries.places) == 0 {
+		return "", nil // As the tables of failures mostly are.
+	}
+	return m.live(digestOf(name)), nil
 }
 
-func (m *memoryTable) live(key string) string {
-	if e, ok := m.entries.Peek(key); ok && m.clock().UnixNano() < e.expires {
+func (m *memoryTable) live(key digest) string {
+	if e := m.entries.get(key); e.value != "" && m.clock().UnixNano() < e.expires {
 		return e.value
 	}
 	return ""
 }
 
-func (m *memoryTable) Swap(_ context.Context, key, old, next string, ttl time.Duration) (string, error) {
+func (m *memoryTable) Swap(_ context.Context, name, old, next string, ttl time.Duration) (string, error) {
+	key := digestOf(name)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if found := m.live(key); found != old {
 		return found, nil
 	}
-	if m.entries.Remove(key); next == "" {
+	if m.entries.remove(key); next == "" {
 		return old, nil
 	}
 	now := m.clock()
 	for range 2 { // Two for each one added lets the table shrink after a flood.
-		if _, oldest, ok := m.entries.GetOldest(); ok && oldest.expires <= now.UnixNano() {
-			m.entries.RemoveOldest()
+		if oldest := m.entries.oldest(); oldest.expires <= now.UnixNano() {
+			m.entries.remove(oldest.key)
 		}
 	}
-	if m.entries.Len() >= m.spec.Size && !m.spec.Evict {
-		return "", ErrFull
+	if len(m.entries.places) >= m.spec.Size {
+		if !m.spec.Evict {
+			return "", ErrFull
+		}
+		m.entries.remove(m.entries.oldest().key)
 	}
-	// The clones let go of any request that the strings are part of.
-	m.entries.Add(strings.Clone(key), entry{strings.Clone(next), now.Add(ttl).UnixNano()})
+	// The clone lets go of any request that the value is part of.
+	m.entries.add(key, entry{strings.Clone(next), now.Add(ttl).UnixNano()})
 	return old, nil
 }

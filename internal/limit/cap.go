@@ -16,6 +16,8 @@ type Cap struct {
 	mu      sync.Mutex
 	keys    map[string]*slots // only those in use
 	waiting int
+	// spare holds slots that no key is using, since most keys come and go with one attempt.
+	spare sync.Pool
 }
 
 type slots struct {
@@ -24,14 +26,18 @@ type slots struct {
 }
 
 // NewCap returns a Cap with size slots for each key.
-func NewCap(size int) *Cap { return &Cap{size: max(size, 1), keys: map[string]*slots{}} }
+func NewCap(size int) *Cap {
+	c := &Cap{size: max(size, 1), keys: map[string]*slots{}}
+	c.spare.New = func() any { return &slots{Weighted: semaphore.NewWeighted(int64(c.size))} }
+	return c
+}
 
 // Acquire takes a slot if it gets one by a deadline, and reports whether it did.
 func (c *Cap) Acquire(ctx context.Context, key string, deadline time.Time) bool {
 	c.mu.Lock()
 	s := c.keys[key]
 	if s == nil {
-		s = &slots{Weighted: semaphore.NewWeighted(int64(c.size))}
+		s = c.spare.Get().(*slots)
 		c.keys[key] = s
 	}
 	s.users++
@@ -64,5 +70,6 @@ func (c *Cap) Release(key string) {
 func (c *Cap) leave(key string, s *slots) {
 	if s.users--; s.users == 0 {
 		delete(c.keys, key)
+		c.spare.Put(s)
 	}
 }

@@ -32,7 +32,11 @@ func (l *ClientLimiter) Take(ctx context.Context, addr netip.Addr) error {
 
 // Check returns a 429 for a client that has none left.
 func (l *ClientLimiter) Check(ctx context.Context, addr netip.Addr) error {
-	wait, _, err := l.peek(ctx, Client(addr).String())
+	return l.check(ctx, Client(addr).String())
+}
+
+func (l *ClientLimiter) check(ctx context.Context, client string) error {
+	wait, _, err := l.peek(ctx, client)
 	return l.refuse(wait, err)
 }
 

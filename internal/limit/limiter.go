@@ -28,7 +28,10 @@ func newLimiter(tables expiring.Tables, name string, b bucket) *limiter {
 }
 
 func decode(value string) int64 {
-	full, _ := strconv.ParseInt(value, 10, 64) // An absent bucket is a full one.
+	if value == "" {
+		return 0 // An absent bucket is a full one.
+	}
+	full, _ := strconv.ParseInt(value, 10, 64) // So is a damaged one.
 	return full
 }
 

@@ -63,7 +63,7 @@ func (l *partnerLimits) enter(ctx context.Context, cb hashback.Callback) (_ hash
 	needed := []heldSlot{{l.unknownSlots, cb.Name}, {l.allUnknownSlots, ""}, {l.slots, cb.Name}}
 	if p.known() {
 		needed = needed[2:]
-	} else if err := cmp.Or(l.targets.clients.Check(ctx, cb.Client), l.unknown.Check(ctx, cb.Client)); err != nil {
+	} else if err := cmp.Or(l.targets.clients.check(ctx, p.client), l.unknown.check(ctx, p.client)); err != nil {
 		return nil, err
 	}
 	for i, slot := range needed {
