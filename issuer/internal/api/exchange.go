@@ -89,7 +89,7 @@ type activeOnly struct {
 }
 
 func (g activeOnly) Enter(ctx context.Context, cb hashback.Callback) (hashback.Pass, error) {
-	if cb.Partner && g.partners.Named(cb.Name).Suspended {
+	if cb.Partner && g.partners.Suspended(cb.Name) {
 		return nil, problem.New(http.StatusBadRequest, hashback.CodeUnknownCaller, "This range's partner is suspended. Ask the operator to resume it.")
 	}
 	return g.Gate.Enter(ctx, cb)

@@ -4,13 +4,11 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashback/hashback/issuer/internal/settings"
-	"github.com/hashback/hashback/issuer/internal/store"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
@@ -18,10 +16,11 @@ import (
 type Directory struct {
 	log *slog.Logger
 
-	mu      sync.RWMutex
-	file    *File
-	stored  map[string]Partner
-	byRange map[string]string // names of the stored ones
+	mu     sync.RWMutex
+	file   *File
+	stored *index
+	// suspended holds the names, from either source, that the database suspends.
+	suspended map[string]bool
 
 	// Only Follow uses these.
 	seen    int64
@@ -31,28 +30,43 @@ type Directory struct {
 
 // NewDirectory returns an empty Directory, which logs each change to the database's partners.
 func NewDirectory(log *slog.Logger) *Directory {
-	return &Directory{log: log, file: NewFile(nil), stored: map[string]Partner{}, byRange: map[string]string{}}
+	return &Directory{log: log, file: NewFile(nil), stored: newIndex(0), suspended: map[string]bool{}}
+}
+
+// inDatabase returns what the database has under a name.
+func (d *Directory) inDatabase(name string) Partner {
+	p := d.stored.named(name)
+	p.Suspended = d.suspended[name]
+	return p
 }
 
 // Named returns the partner of a name.
 func (d *Directory) Named(name string) Partner {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return d.file.Resolve(name, d.stored[name])
+	return d.file.Resolve(name, d.inDatabase(name))
+}
+
+// Suspended is Named(name).Suspended, without a search of the stored partners.
+func (d *Directory) Suspended(name string) bool {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.suspended[name] || d.file.named(name).Suspended
 }
 
 // Owner returns the partner that has a range.
 func (d *Directory) Owner(prefix string) Partner {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	name := d.file.Owner(prefix)
-	if name == "" {
-		// Nodes' files can differ. A stored range must never lead to the rights of the file's partner.
-		if name = d.byRange[prefix]; d.file.Has(name) {
-			return Partner{}
-		}
+	if p := d.file.owner(prefix); p.Exists() {
+		p.Suspended = p.Suspended || d.suspended[p.Name]
+		return p
 	}
-	return d.file.Resolve(name, d.stored[name])
+	// Nodes' files can differ. A stored range must never lead to the rights of the file's partner.
+	if p := d.stored.owner(prefix); p.Exists() && !d.file.Has(p.Name) {
+		return p
+	}
+	return Partner{}
 }
 
 // Lookup is a hashback.VerifierConfig.Lookup.
@@ -66,15 +80,15 @@ func (d *Directory) Lookup(_ context.Context, prefix string) (*hashback.Partner,
 // Names returns the names of all partners, in order.
 func (d *Directory) Names() []string {
 	d.mu.RLock()
-	names := slices.Collect(maps.Keys(d.file.byName))
-	for name, p := range d.stored {
-		if p.Exists() && !d.file.Has(name) {
-			names = append(names, name)
+	var names []string
+	for _, source := range []*index{d.file.index, d.stored} {
+		for p := range source.all() {
+			names = append(names, p.Name)
 		}
 	}
 	d.mu.RUnlock()
 	slices.Sort(names)
-	return names
+	return slices.Compact(names)
 }
 
 // File returns the file's partners.
@@ -88,14 +102,14 @@ func (d *Directory) File() *File {
 func (d *Directory) Clash(f *File) error {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	for name := range f.byName {
-		if d.stored[name].Exists() {
-			return fmt.Errorf("the partner %s is in both the file and the database; take it out of the file, or run: issuer partners remove %[1]s", name)
+	for p := range f.all() {
+		if d.stored.named(p.Name).Exists() {
+			return fmt.Errorf("the partner %s is in both the file and the database; take it out of the file, or run: issuer partners remove %[1]s", p.Name)
 		}
-	}
-	for prefix, p := range f.byRange {
-		if owner := d.byRange[prefix]; owner != "" {
-			return fmt.Errorf("the file's partner %s: "+settings.RangeTaken+", or run: issuer partners remove %s", p.Name, prefix, owner+", in the database", owner)
+		for _, prefix := range p.Prefixes() {
+			if owner := d.stored.owner(prefix); owner.Exists() {
+				return fmt.Errorf("the file's partner %s: "+settings.RangeTaken+", or run: issuer partners remove %s", p.Name, prefix, owner.Name+", in the database", owner.Name)
+			}
 		}
 	}
 	return nil
@@ -106,90 +120,4 @@ func (d *Directory) SetFile(f *File) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.file = f
-}
-
-// Load reads the database's partners.
-func (d *Directory) Load(ctx context.Context, db *store.Store) error {
-	return db.View(ctx, func(ctx context.Context, v store.View) error {
-		_, err := d.Follow(ctx, v)
-		return err
-	})
-}
-
-// Follow reads the partners that have changed, and returns the longest lifetime
-// that any has had. Calls must not overlap.
-func (d *Directory) Follow(ctx context.Context, v store.View) (longest time.Duration, err error) {
-	if d.loaded && v.Partners == d.seen {
-		return d.longest, nil
-	}
-	since := d.seen
-	follows, err := v.FollowsPartners(ctx, since)
-	if err != nil {
-		return 0, err
-	}
-	if !follows {
-		since = 0
-		d.log.Error("the database has lost changes to partners; check them with: issuer partners list")
-	}
-	var changed []Partner
-	var names []string
-	err = v.EachPartner(ctx, since, func(row store.Partner) {
-		p, err := Decode(row)
-		if err != nil {
-			d.log.Error("a partner is left out", "cause", err.Error())
-		}
-		if changed, names = append(changed, p), append(names, row.Name); d.loaded && follows {
-			d.logChange(row, p)
-		}
-	})
-	if err != nil {
-		return 0, err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if since == 0 {
-		d.stored, d.byRange = make(map[string]Partner, len(names)), make(map[string]string, len(names))
-	}
-	for i, name := range names {
-		d.put(name, changed[i])
-	}
-	d.seen, d.loaded = v.Partners, true
-	return d.longest, nil
-}
-
-func (d *Directory) put(name string, p Partner) {
-	if old := d.stored[name]; old.Exists() {
-		for _, prefix := range old.Prefixes() {
-			if d.byRange[prefix] == name { // It may have passed to another in this same read.
-				delete(d.byRange, prefix)
-			}
-		}
-	}
-	if d.stored[name] = p; p.Exists() {
-		d.longest = max(d.longest, p.Lifetime.Duration)
-		for _, prefix := range p.Prefixes() {
-			d.byRange[prefix] = name
-		}
-	} else if !p.Suspended {
-		delete(d.stored, name)
-	}
-}
-
-func (d *Directory) logChange(row store.Partner, p Partner) {
-	old, change := d.stored[row.Name], "changed"
-	switch {
-	case p.Exists() && !old.Exists():
-		change = "added"
-	case !p.Exists() && old.Exists():
-		change = "removed"
-	case p.Suspended && !old.Suspended:
-		change = "suspended"
-	case !p.Suspended && old.Suspended:
-		change = "resumed"
-	}
-	line := []any{"partner", row.Name, "by", row.ChangedBy}
-	if p.Exists() {
-		line = append(line, "definition", p.Partner)
-	}
-	d.log.Info("partner "+change, line...)
 }

@@ -56,35 +56,39 @@ func Decode(row store.Partner) (Partner, error) {
 	if row.Definition == "" {
 		return p, nil
 	}
-	var defined settings.Partner
-	if err := json.Unmarshal([]byte(row.Definition), &defined); err != nil {
+	// Packed so, the usual partner is two objects for the garbage collector and not four.
+	var defined struct {
+		settings.Partner
+		url [1]string
+	}
+	if err := json.Unmarshal([]byte(row.Definition), &defined.Partner); err != nil {
 		return p, fmt.Errorf("the stored partner %s is damaged, so remove it and add it again: %w", row.Name, err)
 	}
-	defined.Name, p.Partner = row.Name, &defined
+	if defined.Name, p.Partner = row.Name, &defined.Partner; len(defined.URLs) == 1 {
+		both := row.Name + defined.URLs[0]
+		defined.Name, defined.url[0], defined.URLs = both[:len(row.Name)], both[len(row.Name):], defined.url[:]
+	}
 	return p, nil
 }
 
 // A File is the partners of one reading of the configuration file.
-type File struct{ byName, byRange map[string]*settings.Partner }
+type File struct{ *index }
 
 // NewFile indexes checked partners, which must not change afterwards.
 func NewFile(all []settings.Partner) *File {
-	f := &File{make(map[string]*settings.Partner, len(all)), make(map[string]*settings.Partner, len(all))}
+	f := &File{newIndex(len(all))}
 	for i := range all {
-		f.byName[all[i].Name] = &all[i]
-		for _, prefix := range all[i].Prefixes() {
-			f.byRange[prefix] = &all[i]
-		}
+		f.add(Partner{&all[i], FromFile, all[i].Disabled()})
 	}
 	return f
 }
 
 // Has reports whether the file has a partner of that name.
-func (f *File) Has(name string) bool { return f.byName[name] != nil }
+func (f *File) Has(name string) bool { return f.named(name).Exists() }
 
 // Owner returns the name of the file's partner that has a range, or "".
 func (f *File) Owner(prefix string) string {
-	if p := f.byRange[prefix]; p != nil {
+	if p := f.owner(prefix); p.Exists() {
 		return p.Name
 	}
 	return ""
@@ -92,17 +96,18 @@ func (f *File) Owner(prefix string) string {
 
 // Resolve returns the partner of a name, given what the database has under it. The file comes first.
 func (f *File) Resolve(name string, stored Partner) Partner {
-	if p := f.byName[name]; p != nil {
-		return Partner{p, FromFile, stored.Suspended || p.Disabled()}
+	if p := f.named(name); p.Exists() {
+		p.Suspended = p.Suspended || stored.Suspended
+		return p
 	}
 	return stored
 }
 
 // enabled returns the names of those that the file does not disable.
 func (f *File) enabled() (names []string) {
-	for name, p := range f.byName {
-		if !p.Disabled() {
-			names = append(names, name)
+	for p := range f.all() {
+		if p.Active() {
+			names = append(names, p.Name)
 		}
 	}
 	return names

@@ -1,9 +1,11 @@
 package partner
 
 import (
+	"bytes"
 	"context"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,7 +26,11 @@ type Recorder struct {
 
 	mu sync.Mutex
 	// Each holds at most one entry for each partner.
-	successes, failures map[string]store.Activity
+	failures map[string]store.Activity
+	// Every exchange adds to successes, so as in an index there are no pointers.
+	// waiting has their names, a line each, oldest first.
+	successes map[digest]int64
+	waiting   bytes.Buffer
 
 	fileMu sync.Mutex
 	file   *File
@@ -34,21 +40,26 @@ type Recorder struct {
 
 // Succeeded notes that a partner got a token.
 func (r *Recorder) Succeeded(name string) {
-	r.note(&r.successes, store.Activity{Name: name, LastSuccess: r.Clock().Unix()})
+	key, now := digestOf(name), r.Clock().Unix()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.successes == nil {
+		r.successes = map[digest]int64{}
+	}
+	before := len(r.successes)
+	if r.successes[key] = now; len(r.successes) > before {
+		r.waiting.WriteString(name + "\n")
+	}
 }
 
 // Failed notes that a claim which named a partner was refused.
 func (r *Recorder) Failed(name, why string) {
-	r.note(&r.failures, store.Activity{Name: name, LastFailure: r.Clock().Unix(), Failure: why})
-}
-
-func (r *Recorder) note(in *map[string]store.Activity, a store.Activity) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if *in == nil {
-		*in = map[string]store.Activity{}
+	if r.failures == nil {
+		r.failures = map[string]store.Activity{}
 	}
-	(*in)[a.Name] = a
+	r.failures[name] = store.Activity{Name: name, LastFailure: r.Clock().Unix(), Failure: why}
 }
 
 // SetFile ends the tokens of partners that have left the file or come into it.
@@ -58,7 +69,7 @@ func (r *Recorder) SetFile(ctx context.Context, f *File) error {
 	if r.file != nil {
 		// Another node may have noted their going, but this one has issued tokens since.
 		for _, name := range r.file.enabled() {
-			if p := f.byName[name]; p == nil || p.Disabled() {
+			if !f.named(name).Active() {
 				r.gone = append(r.gone, name)
 			}
 		}
@@ -98,17 +109,21 @@ func (r *Recorder) Run(ctx context.Context) {
 func (r *Recorder) flush(ctx context.Context) {
 	batch := map[string]store.Activity{}
 	r.mu.Lock()
-	for _, from := range []map[string]store.Activity{r.failures, r.successes} {
-		for name := range from {
-			if len(batch) == flushSize {
-				break
-			}
-			a := r.failures[name]
-			a.Name, a.LastSuccess = name, r.successes[name].LastSuccess
-			batch[name] = a
-			delete(r.failures, name)
-			delete(r.successes, name)
+	for name, a := range r.failures {
+		if len(batch) == flushSize {
+			break
 		}
+		a.LastSuccess = r.successes[digestOf(name)]
+		batch[name] = a
+		delete(r.failures, name)
+	}
+	for len(batch) < flushSize && r.waiting.Len() > 0 {
+		line, _ := r.waiting.ReadString('\n') // Each line is whole.
+		name := strings.TrimSuffix(line, "\n")
+		a, key := batch[name], digestOf(name)
+		a.Name, a.LastSuccess = name, r.successes[key]
+		batch[name] = a
+		delete(r.successes, key)
 	}
 	r.mu.Unlock()
 	if len(batch) > 0 {

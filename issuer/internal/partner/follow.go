@@ -1,0 +1,87 @@
+package partner
+
+import (
+	"context"
+	"time"
+
+	"github.com/hashback/hashback/issuer/internal/store"
+)
+
+// Load reads the database's partners.
+func (d *Directory) Load(ctx context.Context, db *store.Store) error {
+	return db.View(ctx, func(ctx context.Context, v store.View) error {
+		_, err := d.Follow(ctx, v)
+		return err
+	})
+}
+
+// Follow reads the partners that have changed, and returns the longest lifetime
+// that any has had. Calls must not overlap.
+func (d *Directory) Follow(ctx context.Context, v store.View) (longest time.Duration, err error) {
+	if d.loaded && v.Partners == d.seen {
+		return d.longest, nil
+	}
+	since := d.seen
+	follows, err := v.FollowsPartners(ctx, since)
+	if err != nil {
+		return 0, err
+	}
+	if !follows {
+		since = 0
+		d.log.Error("the database has lost changes to partners; check them with: issuer partners list")
+	}
+	var changed []Partner
+	var names []string
+	err = v.EachPartner(ctx, since, func(row store.Partner) {
+		p, err := Decode(row)
+		if err != nil {
+			d.log.Error("a partner is left out", "cause", err.Error())
+		}
+		if changed, names = append(changed, p), append(names, row.Name); d.loaded && follows {
+			d.logChange(row, p)
+		}
+	})
+	if err != nil {
+		return 0, err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if since == 0 {
+		d.stored, d.suspended = newIndex(len(names)), map[string]bool{}
+	}
+	for i, name := range names {
+		d.put(name, changed[i])
+	}
+	d.seen, d.loaded = v.Partners, true
+	return d.longest, nil
+}
+
+func (d *Directory) put(name string, p Partner) {
+	d.stored.remove(name)
+	if delete(d.suspended, name); p.Suspended {
+		d.suspended[name] = true
+	}
+	if p.Exists() {
+		d.stored.add(p)
+		d.longest = max(d.longest, p.Lifetime.Duration)
+	}
+}
+
+func (d *Directory) logChange(row store.Partner, p Partner) {
+	old, change := d.inDatabase(row.Name), "changed"
+	switch {
+	case p.Exists() && !old.Exists():
+		change = "added"
+	case !p.Exists() && old.Exists():
+		change = "removed"
+	case p.Suspended && !old.Suspended:
+		change = "suspended"
+	case !p.Suspended && old.Suspended:
+		change = "resumed"
+	}
+	line := []any{"partner", row.Name, "by", row.ChangedBy}
+	if p.Exists() {
+		line = append(line, "definition", p.Partner)
+	}
+	d.log.Info("partner "+change, line...)
+}
