@@ -59,7 +59,7 @@ func (m *memoryTable) Swap(_ context.Context, name, old, next string, ttl time.D
 		return old, nil
 	}
 	now := m.clock()
-	for range 2 { // Two for each one added lets the table shrink after a flood.
+	for range 2 { // Two for each one added clears out what a flood has left.
 		if oldest := m.entries.oldest(); oldest.expires <= now.UnixNano() {
 			m.entries.remove(oldest.key)
 		}

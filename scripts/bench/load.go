@@ -1,3 +1,5 @@
+//go:build unix
+
 package main
 
 import (
@@ -12,7 +14,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
-	"slices"
 	"sync"
 	"time"
 
@@ -113,7 +114,10 @@ func (w *worker) forwardAuth() error {
 }
 
 // A result is one run's figures.
-type result struct{ rate, p50, p99, cpu, peak, startup, addAllocations, addSeconds float64 }
+type result struct {
+	rate, p50, p99, cpu, peak, startup, addAllocations, addSeconds float64
+	latencies                                                      []time.Duration
+}
 
 // drive loads t for a span of time. Any unexpected reply ends the benchmark.
 func drive(t *target, workers []*worker, step func(*worker) error, span time.Duration) result {
@@ -142,10 +146,9 @@ func drive(t *target, workers []*worker, step func(*worker) error, span time.Dur
 	wg.Wait()
 	check(failure)
 	elapsed, n := time.Since(start), len(latencies)
-	slices.Sort(latencies)
 	return result{
-		rate: float64(n) / elapsed.Seconds(), p50: latencies[n/2].Seconds() * 1e3, p99: latencies[n*99/100].Seconds() * 1e3,
-		cpu: (t.cpu() - cpu).Seconds() * 1e6 / float64(n), peak: t.memory("VmHWM"), startup: t.startup.Seconds(),
+		rate: float64(n) / elapsed.Seconds(),
+		cpu:  (t.cpu() - cpu).Seconds() * 1e6 / float64(n), peak: t.memory("VmHWM"), startup: t.startup.Seconds(),
 		addAllocations: t.addAllocations, addSeconds: t.addSeconds,
-	}
+	}.withLatencies(latencies)
 }

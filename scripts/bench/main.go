@@ -1,3 +1,5 @@
+//go:build unix
+
 // Bench measures the issuer against a bare server. scripts/bench.sh runs it.
 package main
 
@@ -74,9 +76,13 @@ func (b *bench) compare(c benchCase) []goal {
 	var results [2][]result
 	for run := range b.runs {
 		first, second := run%2, 1-run%2 // The sides take turns to start first.
-		b.with(c, sides[first], func(_ *target, loadFirst load) {
-			b.with(c, sides[second], func(_ *target, loadSecond load) {
-				got := alternate([2]load{loadFirst, loadSecond}, b.span, max(20*c.delay, 500*time.Millisecond))
+		b.with(c, sides[first], func(one *target, loadOne load) {
+			b.with(c, sides[second], func(other *target, loadOther load) {
+				turns := 1 // With slow sites, a short turn would be all start and finish.
+				if c.delay == 0 {
+					turns = max(int(b.span/turn), 1)
+				}
+				got := alternate([2]*target{one, other}, [2]load{loadOne, loadOther}, b.span, turns)
 				results[first], results[second] = append(results[first], got[0]), append(results[second], got[1])
 			})
 		})
@@ -88,32 +94,6 @@ func (b *bench) compare(c benchCase) []goal {
 		medians[i].print(sides[i].label)
 	}
 	return report(c.goals(medians[0], medians[1]))
-}
-
-// A load drives one server for a span of time.
-type load func(time.Duration) result
-
-// alternate gives each of two servers a span of load, in short turns, so that
-// both meet the same changes in the machine's speed.
-func alternate(loads [2]load, span, turn time.Duration) (whole [2]result) {
-	var turns [2][]result
-	for _, load := range loads {
-		load(time.Second) // This fills the pools.
-	}
-	for n := range 2 * max(int(span/turn), 1) {
-		i := (n + 1) / 2 % 2 // 0, 1, 1, 0, and so on.
-		turns[i] = append(turns[i], loads[i](turn))
-	}
-	for i, all := range turns {
-		var rates, cpu float64
-		for _, r := range all { // A median would leave out the turns that collect garbage.
-			rates, cpu = rates+r.rate, cpu+r.cpu*r.rate
-		}
-		peak := all[len(all)-1].peak
-		whole[i] = median(all)
-		whole[i].rate, whole[i].cpu, whole[i].peak = rates/float64(len(all)), cpu/rates, peak
-	}
-	return whole
 }
 
 func (r result) print(label string) {
