@@ -1,16 +1,10 @@
-// Caller proves its identity to HashBack issuers, and gets their tokens.
+// Caller is the hashback command under its first name. In bash, a builtin hides that name.
 package main
 
 import (
 	"os"
 
-	"github.com/spf13/cobra"
-
-	"github.com/hashback/hashback/internal/cli"
+	"github.com/hashback/hashback/caller/internal/command"
 )
 
-func main() {
-	root := &cobra.Command{Use: "caller", Short: "Get tokens from HashBack issuers"}
-	root.AddCommand(tokenCommand(), checkCommand(), serveCommand(), checkConfigCommand(), loginCommand())
-	os.Exit(cli.Main(root))
-}
+func main() { os.Exit(command.Main("caller")) }

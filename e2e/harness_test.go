@@ -59,9 +59,9 @@ func checkOut(commit, dir string) (string, error) {
 	return dir, runIn(filepath.Dir(dir), "tar", "-xf", dir+".tar")
 }
 
-// build compiles both servers from source into dir.
+// build compiles the programs from source into dir.
 func build(source, dir string, flags ...string) error {
-	return runIn(source, "go", slices.Concat([]string{"build", "-o", dir + "/"}, flags, []string{"./issuer", "./caller"})...)
+	return runIn(source, "go", slices.Concat([]string{"build", "-o", dir + "/"}, flags, []string{"./issuer", "./caller/..."})...)
 }
 
 func runIn(dir, name string, args ...string) error {

@@ -15,7 +15,7 @@ import (
 
 func main() {
 	root := &cobra.Command{Use: "issuer", Short: "Check HashBack claims and mint JWTs"}
-	root.AddCommand(serveCommand(), initCommand(), checkConfigCommand(), partnersCommand(), tokensCommand(), keysCommand(), usersCommand(),
+	root.AddCommand(serveCommand(), cli.InitCommand("issuer.toml", settings.Template, "Set public_url and [tls], add a partner"), checkConfigCommand(), partnersCommand(), tokensCommand(), keysCommand(), usersCommand(),
 		backupCommand(), restoreCommand(), exportPageCommand())
 	os.Exit(cli.Main(root))
 }

@@ -20,8 +20,8 @@ stop() {
 trap stop EXIT
 
 echo "Building..."
-go build -o "$work/" ./issuer ./caller ./scripts/demo
-for server in issuer caller; do
+go build -o "$work/" ./issuer ./caller/hashback ./scripts/demo
+for server in issuer hashback; do
   "$work/$server" serve --dev </dev/null >"$work/$server.log" 2>&1 &
   pids+=($!)
   # Its own word is awaited, since another process could be answering on the port.
@@ -31,7 +31,7 @@ for server in issuer caller; do
     sleep 0.1
   done
   cat "$work/$server.log" >&2
-  echo "The $server did not start. HASHBACK_DEV_PORT=9443 moves the demo to other ports." >&2
+  echo "$server serve did not start. HASHBACK_DEV_PORT=9443 moves the demo to other ports." >&2
   exit 1
 done
 
@@ -41,6 +41,6 @@ if [ -n "$keep" ]; then
   trap - EXIT
   echo
   echo "Both servers are still up, with their logs in $work."
-  echo "  Get a token:  $work/caller token --dev"
+  echo "  Get a token:  $work/hashback token --dev"
   echo "  Stop them:    kill ${pids[*]}"
 fi

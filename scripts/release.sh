@@ -18,7 +18,7 @@ for target in "$@"; do
   export GOOS=${target%/*} GOARCH=${target#*/} CGO_ENABLED=0
   name=hashback-$version-$GOOS-$GOARCH
   mkdir -p "$work/$name/scripts" "$work/$name/licenses"
-  go build -trimpath -ldflags "-s -w -X $(go list -m)/internal/cli.version=$version" -o "$work/$name/" ./issuer ./caller
+  go build -trimpath -ldflags "-s -w -X $(go list -m)/internal/cli.version=$version" -o "$work/$name/" ./issuer ./caller ./caller/hashback
   cp -R README.md docs "$work/$name/"
   cp -R scripts/{clients,Caddyfile,nginx-auth.conf,hashback@.service,alerts.yml} "$work/$name/scripts/"
 

@@ -15,7 +15,7 @@ import (
 // A Role is one of the development listeners. Its port is the base port plus its value.
 type Role int
 
-// The listeners. OneShot is where `caller token --dev` serves its hash, so that
+// The listeners. OneShot is where `hashback token --dev` serves its hash, so that
 // it works whether or not the caller server is up.
 const (
 	Issuer Role = iota

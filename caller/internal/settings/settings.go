@@ -2,6 +2,7 @@
 package settings
 
 import (
+	_ "embed"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -12,6 +13,11 @@ import (
 	"github.com/hashback/hashback/internal/config"
 	"github.com/hashback/hashback/internal/dev"
 )
+
+// Template is the commented file that `hashback init` writes.
+//
+//go:embed caller.toml
+var Template string
 
 // Caller is the whole file.
 type Caller struct {

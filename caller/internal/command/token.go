@@ -1,4 +1,4 @@
-package main
+package command
 
 import (
 	"context"
@@ -30,9 +30,9 @@ func tokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token URL",
 		Short: "Get one token, and print it",
-		Example: "  env caller token https://issuer.example/api/bearer_token \\\n" +
+		Example: "  hashback token https://issuer.example/api/bearer_token \\\n" +
 			"    --verify-url https://you.example/hashback/ --webroot /var/www/html/hashback\n" +
-			"  env caller token --dev    # env, because bash has a builtin named caller",
+			"  hashback token --dev",
 	}
 	flags := cmd.Flags()
 	flags.DurationVar(&f.timeout, "timeout", 30*time.Second, "give up after this `DURATION`, retries included; 0 tries once")

@@ -1,4 +1,4 @@
-package main
+package command
 
 import (
 	"context"
@@ -18,9 +18,9 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check URL",
 		Short: "Grade an issuer against the rules of HashBack; exit with 1 if it fails one",
-		Example: "  env caller check https://issuer.example/api/bearer_token \\\n" +
+		Example: "  hashback check https://issuer.example/api/bearer_token \\\n" +
 			"    --verify-url https://you.example/hashback/ --listen :443 --cert-file fullchain.pem --key-file privkey.pem\n" +
-			"  env caller check --dev",
+			"  hashback check --dev",
 	}
 	flags.add(cmd, func(ctx context.Context, cfg hashback.ClientConfig) error {
 		stop, err := flags.startListening(&cfg)

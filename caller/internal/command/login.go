@@ -1,4 +1,4 @@
-package main
+package command
 
 import (
 	"net/url"
@@ -25,8 +25,8 @@ func loginCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "login URL NAME --scheme SCHEME",
 		Short: "Get a token with a password, from a prompt or a line of standard input",
-		Example: "  env caller login https://issuer.example alice --scheme pwh\n" +
-			"  env caller login --dev alice --scheme relief --register",
+		Example: "  hashback login https://issuer.example alice --scheme pwh\n" +
+			"  hashback login --dev alice --scheme relief --register",
 		Args: cobra.MaximumNArgs(2),
 	}
 	reach.add(cmd)

@@ -1,0 +1,17 @@
+// Package command holds the caller's commands, which two programs share.
+package command
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/hashback/hashback/caller/internal/settings"
+	"github.com/hashback/hashback/internal/cli"
+)
+
+// Main runs the command line as the program name, and returns its exit status.
+func Main(name string) int {
+	root := &cobra.Command{Use: name, Short: "Get tokens from HashBack issuers"}
+	root.AddCommand(tokenCommand(), checkCommand(), serveCommand(), checkConfigCommand(), loginCommand(),
+		cli.InitCommand("caller.toml", settings.Template, "Set [publish] and [[issuers]]"))
+	return cli.Main(root)
+}
