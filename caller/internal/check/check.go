@@ -4,10 +4,10 @@ package check
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,6 +20,9 @@ const (
 	Patience = 12 * time.Second
 	// Pace is the pause before each request. It keeps a run under ordinary limits.
 	Pace = 200 * time.Millisecond
+
+	// UsualRequests is what a run sends to an issuer that speaks every draft, if nothing is tried twice.
+	UsualRequests = 30
 
 	maxRequests = 48
 	maxRounds   = 10_000 // the most work that an issuer can ask of us
@@ -41,7 +44,7 @@ type run struct {
 	within hashback.Range
 	host   string
 	site   *hashes.Site // nil unless the website is our own
-	// draft and rounds are terms that the issuer accepts.
+	// draft and rounds are terms that the issuer accepts. The draft is that of the rule under test.
 	draft  hashback.Draft
 	rounds int
 	// trusted counts the checks up to the last in which a claim was accepted.
@@ -62,12 +65,15 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 	if r.within, err = hashback.ParseRange(cfg.Range); err != nil {
 		return nil, err
 	}
-	for _, rule := range rules {
-		v := verdict{Skipped, "No good claim was accepted, so a refusal would prove nothing."}
-		if r.draft != "" || rule.standsAlone {
+	for i, rule := range rules {
+		v, b := say(Skipped, "No good claim was accepted, so a refusal would prove nothing."), basis{}
+		if r.draft, b = rule.among(r.Drafts); r.draft != "" || i < standAlone {
 			v = rule.test(ctx, r)
 		}
-		r.Checks = append(r.Checks, Result{Name: rule.name, Rule: rule.text, Status: v.status, Detail: v.detail})
+		if v.broke != (basis{}) && slices.Index(levels, v.broke.level) > slices.Index(levels, b.level) {
+			b = v.broke
+		}
+		r.Checks = append(r.Checks, Result{Name: rule.name, Rule: rule.text, Status: v.status, Detail: v.detail, Level: b.level, Source: b.source})
 	}
 	for i := r.trusted; r.draft != "" && i < len(r.Checks); i++ {
 		if c := &r.Checks[i]; c.Status == Pass {
@@ -77,10 +83,10 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 	return &r.Report, ctx.Err()
 }
 
-// findDrafts tries a good claim in each draft. The rest of the run uses the
-// oldest that works, since the older ones have more to get wrong.
+// findDrafts tries a good claim in each draft. The other rules use the
+// oldest that works and has them, since the older ones have more to get wrong.
 func findDrafts(ctx context.Context, r *run) verdict {
-	drafts, refusals, status := hashback.Drafts(), []string{}, Skipped
+	drafts, refusals, status := hashback.Drafts(), []outcome{}, Skipped
 	if r.Draft != "" {
 		drafts = []hashback.Draft{r.Draft}
 	}
@@ -96,29 +102,47 @@ func findDrafts(ctx context.Context, r *run) verdict {
 			status = Fail
 		}
 		if !got.accepted() {
-			refusals = append(refusals, fmt.Sprintf("%s: %s", draft, got))
+			if refusals = append(refusals, got); got.err != nil && !got.dropped {
+				break // We could not publish, which no other draft will mend.
+			}
 			continue
 		}
 		r.Drafts = append(r.Drafts, draft)
-		r.draft, r.rounds = cmp.Or(r.draft, draft), cmp.Or(r.rounds, rounds)
+		r.rounds = cmp.Or(r.rounds, rounds)
 	}
-	if r.draft == "" {
-		return verdict{status, strings.Join(refusals, " | ")}
+	if len(r.Drafts) == 0 {
+		return say(status, cause(refusals).String())
 	}
-	return verdict{Pass, "The other checks use " + string(r.draft) + "."}
+	return say(Pass, "Most other checks use "+string(r.Drafts[0])+".")
+}
+
+// cause picks the refusal that says most, from one for each draft. That is the newest
+// draft's among those that got furthest, since an issuer refuses the rest by their Version.
+func cause(refusals []outcome) outcome {
+	progress := func(o outcome) int {
+		switch {
+		case o.callbacks > 0:
+			return 2
+		case o.err != nil, o.said.Code == hashback.CodeUnsupportedVersion, strings.Contains(strings.ToLower(o.said.Detail), "version"):
+			return 0
+		}
+		return 1
+	}
+	slices.Reverse(refusals)
+	return slices.MaxFunc(refusals, func(a, b outcome) int { return progress(a) - progress(b) })
 }
 
 func challenge(ctx context.Context, r *run) verdict {
 	got := r.retrying(ctx, func() outcome { return r.send(ctx, "") })
 	switch {
 	case got.inconclusive():
-		return verdict{Skipped, got.String()}
+		return say(Skipped, got.String())
 	case got.status != http.StatusUnauthorized:
-		return verdict{Fail, got.String()}
+		return say(Fail, got.String())
 	case !hashBackChallenge.MatchString(strings.Join(got.header.Values("WWW-Authenticate"), ",")):
-		return verdict{Fail, "The 401 has no WWW-Authenticate: HashBack."}
+		return say(Fail, "The 401 has no WWW-Authenticate: HashBack.")
 	}
-	return verdict{Pass, got.String()}
+	return say(Pass, got.String())
 }
 
 var hashBackChallenge = regexp.MustCompile(`(?i)(^|,)\s*HashBack(\s|,|$)`)

@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/base64"
@@ -28,6 +29,8 @@ type testIssuer struct {
 	refusal int
 	spent   sync.Map
 	urls    []string
+	// draft is the one that it speaks, if not the base draft.
+	draft hashback.Draft
 }
 
 func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -41,23 +44,23 @@ func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var c struct {
 		hashback.Claim
-		Version   hashback.Draft
-		VerifyURL string
+		Version           hashback.Draft
+		VerifyURL, Verify string
 	}
 	_ = json.Unmarshal(raw, &c)
-	if c.Draft, c.URL = c.Version, c.VerifyURL; c.URL != "" {
+	if c.Draft, c.URL = c.Version, c.VerifyURL+c.Verify; c.URL != "" {
 		i.urls = append(i.urls, c.URL)
 	}
 	_, replayed := i.spent.LoadOrStore(c.Unus, true)
 	now := time.Now().Unix()
-	good := c.Draft == hashback.DraftBase && i.broken != "good_claim"
+	good := c.Draft == cmp.Or(i.draft, hashback.DraftBase) && i.broken != "good_claim"
 	if i.broken == "ban" && len(i.urls) > 7 {
 		good = false
 	}
 	for rule, bad := range map[string]bool{
 		"other_host": c.Host != "issuer.localhost" && c.Host != "localhost", "localhost": c.Host == "localhost",
-		"old_now": c.Now < now-60, "future_now": c.Now > now+60, "bad_unus": len(c.Unus) != 44, "replayed_unus": replayed,
-		"zero_rounds": c.Rounds < 1, "huge_rounds": c.Rounds > 99, "http_url": !strings.HasPrefix(c.URL, "https:"),
+		"old_now": c.Now < now-60, "future_now": c.Now > now+60, "bad_unus": len(c.Unus) < 24, "replayed_unus": replayed,
+		"zero_rounds": c.Rounds < 1 && c.Draft == hashback.DraftBase, "huge_rounds": c.Rounds > 99, "http_url": !strings.HasPrefix(c.URL, "https:"),
 	} {
 		good = good && (!bad || rule == i.broken)
 	}
@@ -69,7 +72,11 @@ func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (i *testIssuer) callBack(ctx context.Context, c hashback.Claim) bool {
 	client := &http.Client{Transport: Transport("127.0.0.1")}
 	defer client.CloseIdleConnections()
-	if i.broken != "stall" {
+	switch i.broken {
+	case "drip": // It limits the wait for the first byte alone.
+		client.Transport.(*http.Transport).ResponseHeaderTimeout = 2 * time.Second
+	case "stall": // It limits only the reading of the body.
+	default:
 		client.Timeout = 2 * time.Second
 	}
 	if i.broken != "redirect" {
@@ -83,7 +90,14 @@ func (i *testIssuer) callBack(ctx context.Context, c hashback.Claim) bool {
 	if resp.StatusCode != http.StatusOK {
 		return resp.StatusCode == http.StatusNotFound && i.broken == "missing_hash"
 	}
-	body := string(Must(io.ReadAll(resp.Body)))
+	if i.broken == "stall" {
+		defer time.AfterFunc(2*time.Second, func() { _ = resp.Body.Close() }).Stop()
+	}
+	content, err := io.ReadAll(resp.Body)
+	if err != nil {
+		return false
+	}
+	body := string(content)
 	_, hash, _ := c.Encode()
 	if map[string]string{"\n": "line_ending_lf", "\r\n": "line_ending_crlf", "\r": "line_ending_cr"}[body[44:]] == i.broken {
 		return false
@@ -101,7 +115,7 @@ func grade(t *testing.T, issuer *testIssuer) *Report {
 	report := Must(Run(t.Context(), Config{Plain: true, Patience: 4 * time.Second,
 		ClientConfig: hashback.ClientConfig{TokenURL: target.URL, Range: "https" + own, Publisher: site, Transport: Transport("127.0.0.1")}}))
 	target.Close()
-	if n := target.Hits.Load(); n > 30 || slices.ContainsFunc(issuer.urls, func(u string) bool { return !strings.Contains(u, own) }) {
+	if n := target.Hits.Load(); n > UsualRequests || slices.ContainsFunc(issuer.urls, func(u string) bool { return !strings.Contains(u, own) }) {
 		t.Errorf("%d requests named %v", n, issuer.urls)
 	}
 	if text := report.String(); strings.Contains(text, "\x1b") || len(text) > 15000 {
@@ -111,6 +125,7 @@ func grade(t *testing.T, issuer *testIssuer) *Report {
 }
 
 func TestEachBrokenRuleIsCaughtAlone(t *testing.T) {
+	t.Parallel()
 	var wg sync.WaitGroup
 	for _, rule := range rules {
 		wg.Go(func() {
@@ -135,19 +150,59 @@ func TestEachBrokenRuleIsCaughtAlone(t *testing.T) {
 }
 
 func TestBusyOrBrokenIsNoRefusal(t *testing.T) {
+	t.Parallel()
+	var wg sync.WaitGroup
 	for status, want := range map[int]string{429: Skipped, 503: Skipped, 500: Fail, 502: Fail, 404: Warn} {
-		t.Run(http.StatusText(status), func(t *testing.T) {
-			t.Parallel()
+		wg.Go(func() {
 			for _, c := range grade(t, &testIssuer{broken: "none", refusal: status}).Checks[5 : len(rules)-1] {
 				if c.Status != want {
-					t.Errorf("%+v", c)
+					t.Errorf("%d: %+v", status, c)
 				}
 			}
 		})
 	}
+	wg.Wait()
+}
+
+func TestAFailureHasTheLevelThatTheIssuersDraftsGiveIt(t *testing.T) {
+	t.Parallel()
+	var wg sync.WaitGroup
+	for _, tc := range []struct {
+		issuer *testIssuer
+		want   string
+		musts  int
+	}{
+		{&testIssuer{broken: "other_host", refusal: 400}, "fail     MUST   other_host", 1},
+		{&testIssuer{broken: "redirect", refusal: 400, draft: hashback.Draft42}, "fail     MUST   redirect", 1},
+		{&testIssuer{broken: "redirect", refusal: 400}, "fail     advice redirect", 0},
+		{&testIssuer{broken: "replayed_unus", refusal: 400, draft: hashback.Draft41}, "fail     SHOULD replayed_unus", 0},
+		{&testIssuer{broken: "challenge", refusal: 400}, "fail     MAY    challenge", 0},
+		{&testIssuer{broken: "none", refusal: 500}, "fail     SHOULD wrong_hash", 0},
+		{&testIssuer{broken: "wrong_hash", refusal: 500}, "fail     MUST   wrong_hash", 1},
+	} {
+		wg.Go(func() {
+			if report := grade(t, tc.issuer); !strings.Contains(report.String(), tc.want) || !strings.Contains(report.String(), "Source: ") || report.Failed(LevelMust) != tc.musts {
+				t.Error(report)
+			}
+		})
+	}
+	wg.Wait()
+}
+
+func TestWithNoGoodClaimOneCauseIsPrinted(t *testing.T) {
+	t.Parallel()
+	report := grade(t, &testIssuer{broken: "good_claim", refusal: http.StatusBadRequest})
+	if text := report.String(); strings.Count(text, "\n") != 3 || strings.Count(text, "answered 400") != 1 || len(report.Checks) != len(rules) {
+		t.Error(text)
+	}
+	version, other := outcome{said: hashback.Error{Detail: "Unknown Version."}}, outcome{said: hashback.Error{Detail: "Not your folder."}}
+	if got := cause([]outcome{version, other, version}); got.said.Detail != other.said.Detail {
+		t.Error(got)
+	}
 }
 
 func TestABanIsNoRefusal(t *testing.T) {
+	t.Parallel()
 	if report := grade(t, &testIssuer{broken: "ban", refusal: http.StatusUnauthorized}); report.Conclusive() || report.Count(Pass) > 8 {
 		t.Error(report)
 	}

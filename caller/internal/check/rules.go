@@ -1,187 +1,85 @@
 package check
 
 import (
-	"context"
-	"encoding/base64"
-	"net/http"
-	"net/url"
 	"slices"
-	"strings"
-	"time"
 
-	"github.com/hashback/hashback/internal/scheme"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
-type verdict struct{ status, detail string }
+// The values of Result.Level: how strongly the drafts ask for a rule.
+const (
+	LevelMust   = "MUST"
+	LevelShould = "SHOULD"
+	LevelMay    = "MAY"
+	// LevelAdvice is ours alone.
+	LevelAdvice = "advice"
+)
 
-type test func(context.Context, *run) verdict
+var levels = []string{LevelMust, LevelShould, LevelMay, LevelAdvice}
+
+// A basis is a rule's level and where it is written.
+type basis struct{ level, source string }
+
+var (
+	ownAdvice = basis{LevelAdvice, "our own advice"}
+	// cleanRefusal is what an issuer breaks that refuses a bad claim, but with a server error.
+	cleanRefusal = basis{LevelShould, "draft 4.2, Verifier Processing"}
+
+	onHash = basis{LevelMust, "every draft, Verification Hash Calculation and Publication"}
+	onHost = basis{LevelMust, "every draft, the member Host"}
+	onNow  = basis{LevelShould, "every draft, the member Now"}
+	onTime = basis{LevelShould, "draft 4.2, Denial of Service Considerations"}
+
+	only42     = []hashback.Draft{hashback.Draft42}
+	withRounds = []hashback.Draft{hashback.DraftBase, hashback.Draft40}
+)
+
+type rule struct {
+	name, text string
+	basis
+	// statedIn lists the drafts that have the rule, if not all do.
+	statedIn []hashback.Draft
+	test     test
+}
 
 // offClock is more than any issuer should allow.
 const offClock = 4000
 
-var rules = []struct {
-	name, text  string
-	test        test
-	standsAlone bool
-}{
-	{"good_claim", "A good claim is accepted.", findDrafts, true},
-	{"challenge", "A request with no credentials gets 401 and WWW-Authenticate: HashBack.", challenge, true},
-	{"line_ending_lf", "The hash may end in LF.", acceptsEnding("\n"), false},
-	{"line_ending_crlf", "The hash may end in CRLF.", acceptsEnding("\r\n"), false},
-	{"line_ending_cr", "The hash may end in CR.", acceptsEnding("\r"), false},
-	{"wrong_hash", "A wrong hash is refused, in each draft.", wrongHash, false},
-	{"missing_hash", "A hash that is not there is refused.", refuses(hashback.CodeFetchStatus, func(t *trial) { t.body = nil }), false},
-	{"other_host", "A claim for another Host is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "another-issuer.example" }), false},
-	{"localhost", "A claim for the Host localhost is refused.", refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "localhost" }), false},
-	{"old_now", "A Now over an hour old is refused.", refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now -= offClock }), false},
-	{"future_now", "A Now over an hour ahead is refused.", refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now += offClock }), false},
-	{"bad_unus", "An Unus of the wrong length is refused.", refuses(hashback.CodeBadUnus, func(t *trial) { t.claim.Unus = randomBase64(8) }), false},
-	{"replayed_unus", "An Unus is accepted only once.", replay, false},
-	{"zero_rounds", "Rounds of 0 is refused.", refusesRounds(0), false},
-	{"huge_rounds", "Rounds over 100,000 is refused.", refusesRounds(100_001), false},
-	{"http_url", "An http URL is refused, and never fetched.", httpURL, false},
-	{"redirect", "A callback follows no redirect.", redirect, false},
-	{"stall", "A stalled callback is given up.", stall, false},
-	{"good_claim_again", "A good claim is still accepted, so the refusals were no ban.", control, false},
+// The first standAlone rules need no good claim to have been accepted.
+const standAlone = 2
+
+var rules = []rule{
+	{"good_claim", "A good claim is accepted.", onHash, nil, findDrafts},
+	{"challenge", "A request with no credentials gets 401 and WWW-Authenticate: HashBack.", basis{LevelMay, "draft 4.2, Advertising Support"}, nil, challenge},
+	{"line_ending_lf", "The hash may end in LF.", onHash, nil, acceptsEnding("\n")},
+	{"line_ending_crlf", "The hash may end in CRLF.", onHash, nil, acceptsEnding("\r\n")},
+	{"line_ending_cr", "The hash may end in CR.", onHash, nil, acceptsEnding("\r")},
+	{"wrong_hash", "A wrong hash is refused, in each draft.", onHash, nil, wrongHash},
+	{"missing_hash", "A hash that is not there is refused.", onHash, nil, refuses(hashback.CodeFetchStatus, func(t *trial) { t.body = nil })},
+	{"other_host", "A claim for another Host is refused.", onHost, nil, refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "another-issuer.example" })},
+	{"localhost", "A claim for the Host localhost is refused.", onHost, nil, refuses(hashback.CodeWrongHost, func(t *trial) { t.claim.Host = "localhost" })},
+	{"old_now", "A Now over an hour old is refused.", onNow, nil, refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now -= offClock })},
+	{"future_now", "A Now over an hour ahead is refused.", onNow, nil, refuses(hashback.CodeClockSkew, func(t *trial) { t.claim.Now += offClock })},
+	{"bad_unus", "An Unus of the wrong length is refused.", basis{LevelMust, "draft 4.2, Verifier Processing"}, only42,
+		refuses(hashback.CodeBadUnus, func(t *trial) { t.claim.Unus = randomBase64(8) })},
+	{"replayed_unus", "An Unus is accepted only once.", basis{LevelShould, "drafts 4.1 and 4.2, the member Unus"}, []hashback.Draft{hashback.Draft41, hashback.Draft42}, replay},
+	{"zero_rounds", "Rounds of 0 is refused.", basis{LevelMust, "draft 4-0, the member Rounds"}, withRounds, refusesRounds(0)},
+	{"huge_rounds", "Rounds over 100,000 is refused.", basis{LevelMay, "draft 4-0, the member Rounds"}, withRounds, refusesRounds(100_001)},
+	{"http_url", "An http URL is refused, and never fetched.", basis{LevelMust, "every draft, the member Verify or VerifyUrl"}, nil, httpURL},
+	{"redirect", "A callback follows no redirect.", basis{LevelMust, "draft 4.2, Verification Hash Calculation and Publication"}, only42, redirect},
+	{"stall", "A stalled callback is given up.", onTime, only42, givesUp(false)},
+	{"drip", "A callback that gets one byte at a time is given up.", onTime, only42, givesUp(true)},
+	{"good_claim_again", "A good claim is still accepted, so the refusals were no ban.", ownAdvice, nil, control},
 }
 
-func randomBase64(n int) string { return base64.StdEncoding.EncodeToString(scheme.Random(n)) }
-
-func acceptance(got outcome) verdict {
-	switch {
-	case got.accepted():
-		return verdict{Pass, got.String()}
-	case got.inconclusive():
-		return verdict{Skipped, got.String()}
+// among returns the oldest of an issuer's drafts that has the rule. If none has,
+// the rule is only our advice to that issuer.
+func (r rule) among(accepted []hashback.Draft) (hashback.Draft, basis) {
+	if len(accepted) == 0 {
+		return "", r.basis
 	}
-	return verdict{Fail, got.String()}
-}
-
-// Codes are our own, so one counts only where it shows that another rule refused.
-var knownCodes = []string{
-	hashback.CodeMalformedHeader, hashback.CodeUnsupportedVersion, hashback.CodeWrongHost, hashback.CodeClockSkew, hashback.CodeBadRounds,
-	hashback.CodeBadUnus, hashback.CodeReplayed, hashback.CodeBadVerifyURL, hashback.CodeUnknownCaller, hashback.CodeAddressRefused,
-	hashback.CodeFetchDNS, hashback.CodeFetchConnect, hashback.CodeFetchTLS, hashback.CodeFetchTimeout, hashback.CodeFetchRedirect,
-	hashback.CodeFetchStatus, hashback.CodeBadHashFile, hashback.CodeHashMismatch,
-}
-
-// refusal judges the answer to a bad claim, which our issuer refuses with code.
-func refusal(got outcome, code string) verdict {
-	needsCallback := code == hashback.CodeHashMismatch || strings.HasPrefix(code, "fetch_")
-	switch {
-	case got.dropped:
-		return verdict{Warn, "A bad claim should get 400, and got no reply: " + got.String()}
-	case got.inconclusive():
-		return verdict{Skipped, "This is no refusal. " + got.String()}
-	case got.accepted():
-		return verdict{Fail, got.String()}
-	case got.status >= http.StatusInternalServerError:
-		return verdict{Fail, "A bad claim should get 400, not a server error. " + got.String()}
-	case got.status != http.StatusBadRequest && got.status != http.StatusUnauthorized:
-		return verdict{Warn, "A bad claim should get 400. " + got.String()}
-	case got.said.Code != code && slices.Contains(knownCodes, got.said.Code):
-		return verdict{Warn, "It was refused for another reason. " + got.String()}
-	case got.callbacks > 0 && !needsCallback:
-		return verdict{Warn, "It was refused, but only after a callback. Check the claim first, or anyone can make you fetch."}
+	if i := slices.IndexFunc(accepted, func(d hashback.Draft) bool { return r.statedIn == nil || slices.Contains(r.statedIn, d) }); i >= 0 {
+		return accepted[i], r.basis
 	}
-	return verdict{Pass, got.String()}
-}
-
-func refuses(code string, change func(*trial)) test {
-	return func(ctx context.Context, r *run) verdict { return refusal(r.try(ctx, r.draft, change), code) }
-}
-
-func wrongHash(ctx context.Context, r *run) (worst verdict) {
-	order := []string{"", Pass, Skipped, Warn, Fail}
-	for _, draft := range r.Drafts {
-		v := refusal(r.try(ctx, draft, func(t *trial) { t.body = func(string) string { return randomBase64(32) } }), hashback.CodeHashMismatch)
-		if slices.Index(order, v.status) > slices.Index(order, worst.status) {
-			worst = verdict{v.status, string(draft) + ": " + v.detail}
-		}
-	}
-	return worst
-}
-
-func acceptsEnding(ending string) test {
-	return func(ctx context.Context, r *run) verdict {
-		return acceptance(r.try(ctx, r.draft, func(t *trial) {
-			t.exact, t.body = true, func(hash string) string { return hash + ending }
-		}))
-	}
-}
-
-func refusesRounds(rounds int) test {
-	return func(ctx context.Context, r *run) verdict {
-		if hashback.NewClaim(r.draft, "", "", time.Time{}).Rounds == 0 {
-			return verdict{Skipped, string(r.draft) + " has no Rounds."}
-		}
-		return refuses(hashback.CodeBadRounds, func(t *trial) { t.claim.Rounds = rounds })(ctx, r)
-	}
-}
-
-func replay(ctx context.Context, r *run) verdict {
-	var unus string
-	if first := r.try(ctx, r.draft, func(t *trial) { unus = t.claim.Unus }); !first.accepted() {
-		return verdict{Skipped, "Its first use failed. " + first.String()}
-	}
-	got := r.try(ctx, r.draft, func(t *trial) { t.claim.Unus = unus })
-	got.callbacks = 0 // An issuer may well spend the Unus after its callback.
-	return refusal(got, hashback.CodeReplayed)
-}
-
-func httpURL(ctx context.Context, r *run) verdict {
-	served := r.site != nil && r.Plain
-	got := r.try(ctx, r.draft, func(t *trial) {
-		host, rest, _ := strings.Cut(strings.TrimPrefix(t.claim.URL, "https://"), "/")
-		if served && (&url.URL{Host: host}).Port() == "" {
-			host += ":443"
-		}
-		t.claim.URL, t.plain = "http://"+host+"/"+rest, true
-	})
-	v := refusal(got, hashback.CodeBadVerifyURL)
-	switch {
-	case got.callbacks > 0 || strings.HasPrefix(got.said.Code, "fetch_"):
-		return verdict{Fail, "The issuer tried to fetch it. " + got.String()}
-	case v.status == Pass && !served && got.said.Code != hashback.CodeBadVerifyURL:
-		return verdict{Skipped, "It was refused, but perhaps only because the hash was not served over http. --listen serves it."}
-	}
-	return v
-}
-
-// steered runs a trial that needs a website of our own, and must reach it.
-func steered(ctx context.Context, r *run, code string, change func(*trial)) (outcome, verdict) {
-	if r.site == nil {
-		return outcome{}, verdict{Skipped, "Only --listen can steer a callback."}
-	}
-	got := r.try(ctx, r.draft, change)
-	v := refusal(got, code)
-	if v.status == Pass && got.callbacks == 0 {
-		v = verdict{Warn, "It was refused with no callback, so for another reason. " + got.String()}
-	}
-	return got, v
-}
-
-func redirect(ctx context.Context, r *run) verdict {
-	got, v := steered(ctx, r, hashback.CodeFetchRedirect, func(t *trial) { t.redirect = true })
-	if got.followed > 0 {
-		return verdict{Fail, "The issuer followed it. " + got.String()}
-	}
-	return v
-}
-
-func stall(ctx context.Context, r *run) verdict {
-	got, v := steered(ctx, r, hashback.CodeFetchTimeout, func(t *trial) { t.stall = r.Patience })
-	if got.accepted() {
-		v.detail = "The issuer waited " + r.Patience.String() + " for the hash. Anyone can tie it up so."
-	}
-	return v
-}
-
-func control(ctx context.Context, r *run) verdict {
-	v := acceptance(r.try(ctx, r.draft, func(*trial) {}))
-	if v.status == Fail {
-		v.status = Warn
-	}
-	return v
+	return accepted[0], basis{LevelAdvice, ownAdvice.source + ", after " + r.source}
 }

@@ -23,8 +23,8 @@ type trial struct {
 	// body makes the file of the right hash. Nothing is published if it is nil.
 	body func(hash string) string
 	// exact says that the trial means nothing unless body is served byte for byte.
-	exact, plain, redirect bool
-	stall                  time.Duration
+	exact, plain, redirect, drip bool
+	stall                        time.Duration
 }
 
 // An outcome is what became of one request.
@@ -32,6 +32,7 @@ type outcome struct {
 	err     error
 	dropped bool // the request was sent, or tried, and got no reply
 	status  int
+	took    time.Duration
 	header  http.Header
 	said    hashback.Error
 	// callbacks counts fetches of the claim's URL, and followed those of its redirect.
@@ -111,7 +112,7 @@ func (r *run) try(ctx context.Context, draft hashback.Draft, change func(*trial)
 }
 
 func (r *run) sendWatched(ctx context.Context, header, name string, t trial, body string) (got outcome) {
-	file := hashes.File{Body: body, Watch: true, Plain: t.plain, Stall: t.stall}
+	file := hashes.File{Body: body, Watch: true, Plain: t.plain, Stall: t.stall, Drip: t.drip}
 	count := func(name string, into *int) {
 		callbacks, _ := r.site.Take(ctx, name) // A file that stays expires by itself.
 		*into = len(callbacks)
@@ -135,16 +136,20 @@ func (r *run) send(ctx context.Context, authorization string) outcome {
 		return outcome{err: errors.New("this run has sent as many requests as it may")}
 	}
 	r.Requests++
+	start := time.Now()
 	resp, body, err := r.get(ctx, r.TokenURL, authorization)
 	if err != nil {
-		return outcome{err: err, dropped: ctx.Err() == nil}
+		_, ours := errors.AsType[*hashback.Error](err) // A limit of our own kept it back.
+		return outcome{err: err, dropped: ctx.Err() == nil && !ours}
 	}
-	got := outcome{status: resp.StatusCode, header: resp.Header}
+	got := outcome{status: resp.StatusCode, header: resp.Header, took: time.Since(start)}
 	if got.accepted() && authorization != "" {
 		r.trusted = len(r.Checks) + 1
 	}
 	if json.Unmarshal(body, &got.said) != nil || got.said.Detail == "" {
-		got.said.Detail = strings.TrimSpace(string(body))
+		if got.said.Detail = strings.TrimSpace(string(body)); strings.HasPrefix(http.DetectContentType(body), "text/html") {
+			got.said.Detail = "with an HTML page."
+		}
 	}
 	return got
 }

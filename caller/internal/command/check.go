@@ -15,6 +15,7 @@ import (
 
 func checkCommand() *cobra.Command {
 	var flags exchangeFlags
+	var mustOnly bool
 	cmd := &cobra.Command{
 		Use:   "check URL",
 		Short: "Grade an issuer against the rules of HashBack; exit with 1 if it fails one",
@@ -22,6 +23,7 @@ func checkCommand() *cobra.Command {
 			"    --verify-url https://you.example/hashback/ --listen :443 --cert-file fullchain.pem --key-file privkey.pem\n" +
 			"  hashback check --dev",
 	}
+	cmd.Flags().BoolVar(&mustOnly, "must-only", false, "exit with 1 only for a failed rule that the drafts demand, or a run that shows nothing")
 	flags.add(cmd, func(ctx context.Context, cfg hashback.ClientConfig) error {
 		stop, err := flags.startListening(&cfg)
 		if err != nil {
@@ -39,7 +41,13 @@ func checkCommand() *cobra.Command {
 		} else {
 			_, err = fmt.Print(report)
 		}
-		if n := report.Count(check.Fail); n > 0 {
+		if len(report.Drafts) == 0 {
+			return errors.New("no good claim was accepted")
+		}
+		if n := report.Failed(check.LevelMust); mustOnly && n > 0 {
+			return fmt.Errorf("%d of the MUST checks failed", n)
+		}
+		if n := report.Count(check.Fail); !mustOnly && n > 0 {
 			return fmt.Errorf("%d of %d checks failed", n, len(report.Checks))
 		}
 		if !report.Conclusive() {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"path"
+	"strconv"
 	"strings"
 	"time"
 
@@ -33,6 +34,8 @@ type File struct {
 	// Redirect sends callbacks to another URL, and Stall delays their answer.
 	Redirect string        `json:",omitempty"`
 	Stall    time.Duration `json:",omitempty"`
+	// Drip spreads Stall between the bytes of the body.
+	Drip bool `json:",omitempty"`
 	// Plain lets plain HTTP fetch it too.
 	Plain bool `json:",omitempty"`
 }
@@ -100,19 +103,43 @@ func (s *Site) open(ctx context.Context, r *http.Request, name string) (*File, e
 
 func (f *File) serve(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	if f.Stall > 0 && len(f.Callbacks) < maxCallbacks {
-		select {
-		case <-r.Context().Done():
-			return
-		case <-time.After(f.Stall):
-		}
-	}
 	if f.Redirect != "" {
 		http.Redirect(w, r, f.Redirect, http.StatusFound)
 		return
 	}
 	w.Header().Set("Content-Type", "text/plain")
-	_, _ = w.Write([]byte(f.Body)) // The issuer may have gone.
+	if f.Stall > 0 && len(f.Callbacks) < maxCallbacks {
+		f.serveSlowly(w, r)
+	} else {
+		_, _ = w.Write([]byte(f.Body)) // The issuer may have gone.
+	}
+}
+
+func (f *File) serveSlowly(w http.ResponseWriter, r *http.Request) {
+	pieces := []string{f.Body}
+	if f.Drip {
+		pieces = strings.Split(f.Body, "")
+	}
+	w.Header().Set("Content-Length", strconv.Itoa(len(f.Body)))
+	w.Header().Set("X-Accel-Buffering", "no") // Or an nginx in front would turn a drip into a stall.
+	for _, piece := range pieces {
+		select {
+		case <-r.Context().Done():
+			return
+		case <-time.After(f.Stall / time.Duration(len(pieces))):
+		}
+		_, _ = w.Write([]byte(piece))
+		_ = http.NewResponseController(w).Flush()
+	}
+}
+
+// Serve answers with the file of a name, or reports that there is none.
+func (s *Site) Serve(c echo.Context, name string) (found bool, err error) {
+	f, err := s.open(c.Request().Context(), c.Request(), name)
+	if found = f != nil && err == nil; found {
+		f.serve(c.Response(), c.Request())
+	}
+	return found, err
 }
 
 // Routes adds /hashback/{name}. Only misses are rate-limited: forged claims
@@ -122,15 +149,10 @@ func (s *Site) Routes(router *echo.Echo, edge *serve.Edge) {
 		return problem.New(http.StatusNotFound, problem.NotFound, "No exchange with this name is under way.")
 	})
 	router.Match(serve.GetOrHead, "/hashback/:name", func(c echo.Context) error {
-		f, err := s.open(c.Request().Context(), c.Request(), c.Param("name"))
-		if err != nil {
+		if found, err := s.Serve(c, c.Param("name")); found || err != nil {
 			return err
 		}
-		if f == nil {
-			return missing(c)
-		}
-		f.serve(c.Response(), c.Request())
-		return nil
+		return missing(c)
 	})
 }
 
