@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashback/hashback/caller/internal/check"
 	"github.com/hashback/hashback/internal/config"
+	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/limit"
 	"github.com/hashback/hashback/internal/problem"
 	"github.com/hashback/hashback/internal/serve"
@@ -22,7 +23,7 @@ import (
 
 const (
 	callLimit = 90 * time.Second
-	// A check makes some twenty requests, so it has limits of its own.
+	// A check makes some thirty requests, so it has limits of its own.
 	checksAMinute, checksAtOnce = 6, 32
 )
 
@@ -32,10 +33,11 @@ type caller struct {
 	asker, fetcher *fetch.Client
 	checks         *limit.ClientLimiter
 	checking       chan struct{}
+	quotas         expiring.Table
 }
 
 func callRoutes(router *echo.Echo, d Deps) (err error) {
-	c := &caller{Deps: d, checks: limit.NewClientLimiter(d.Tables, "checks", checksAMinute), checking: make(chan struct{}, checksAtOnce)}
+	c := &caller{Deps: d, checks: limit.NewClientLimiter(d.Tables, "checks", checksAMinute), checking: make(chan struct{}, checksAtOnce), quotas: d.Tables(quotaSpec)}
 	cfg := d.Config.FetchConfig
 	if c.asker, err = fetch.New(cfg); err != nil {
 		return err
@@ -52,7 +54,7 @@ func callRoutes(router *echo.Echo, d Deps) (err error) {
 }
 
 func (c *caller) call(ec echo.Context) error {
-	cfg, origin, err := c.readCall(ec)
+	cfg, target, err := c.readCall(ec)
 	if err != nil {
 		return err
 	}
@@ -61,37 +63,59 @@ func (c *caller) call(ec echo.Context) error {
 	// The server's own deadlines are too short for this route. Without them it still ends with ctx.
 	deadlines := http.NewResponseController(ec.Response())
 	_, _ = deadlines.SetReadDeadline(time.Now().Add(callLimit+5*time.Second)), deadlines.SetWriteDeadline(time.Now().Add(callLimit+5*time.Second))
-	if err := c.consent(ctx, serve.Of(ec).Client, origin); err != nil {
+	agreed, err := c.consent(ctx, serve.Of(ec).Client, target)
+	if err != nil {
 		return err
 	}
+	grade, _ := strconv.ParseBool(ec.QueryParam("check"))
+	if agreed.getsPerHour != nil {
+		q, need := quota{c.quotas, target.Hostname(), *agreed.getsPerHour}, 1
+		if grade {
+			need = check.UsualRequests // Half a run would use up the quota, and show nothing.
+		}
+		if err := q.take(ctx, need, 0); err != nil {
+			return err
+		}
+		cfg.Transport = quotaTransport{q, cfg.Transport}
+	}
 	ec.Response().Header().Set("Content-Security-Policy", "default-src 'none'; sandbox")
-	if want, _ := strconv.ParseBool(ec.QueryParam("check")); want {
+	if grade {
 		return c.check(ctx, ec, cfg)
 	}
 	return ec.String(http.StatusOK, narrate(ctx, cfg, c.Site))
 }
 
-func (c *caller) readCall(ec echo.Context) (cfg hashback.ClientConfig, origin *url.URL, err error) {
+func (c *caller) readCall(ec echo.Context) (cfg hashback.ClientConfig, target *url.URL, err error) {
 	body, err := serve.ReadBody(ec)
 	if err != nil {
 		return cfg, nil, err
 	}
 	text := strings.TrimSpace(string(body))
-	target, err := url.Parse(text)
+	target, err = url.Parse(text)
 	if err == nil {
 		text, _, err = config.OriginOf(target)
 	}
 	if err != nil || target.User != nil {
 		return cfg, nil, problem.Invalid("The body must be your API's URL alone, as text: https, a domain name, and no user name.")
 	}
-	origin, _ = url.Parse(text) // OriginOf wrote it.
-	cfg = hashback.ClientConfig{TokenURL: text + target.RequestURI(), Range: c.Config.Range(), Publisher: c.Site, Transport: fetchTransport{c.fetcher}}
+	// The consent is judged on the very URL that is called.
+	if target, err = url.Parse(text + target.RequestURI()); err != nil {
+		return cfg, nil, problem.Invalid("The URL's path is malformed.")
+	}
+	cfg = hashback.ClientConfig{TokenURL: target.String(), Range: c.Config.Range(), Publisher: c.Site, Transport: fetchTransport{c.fetcher}}
+	switch ec.QueryParam("folder") {
+	case "", "hashback":
+	case "hash":
+		cfg.Range = c.Config.PublicURL + "/hash/"
+	default:
+		return cfg, nil, problem.Invalid("folder must be hashback or hash.")
+	}
 	if name := ec.QueryParam("draft"); name != "" {
 		if cfg.Draft, err = hashback.ParseDraft(name); err != nil {
 			return cfg, nil, problem.Invalid("draft must be one of 4-0, 4.0, 4.1 and 4.2.")
 		}
 	}
-	return cfg, origin, nil
+	return cfg, target, nil
 }
 
 func (c *caller) check(ctx context.Context, ec echo.Context, cfg hashback.ClientConfig) error {

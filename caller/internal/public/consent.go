@@ -1,9 +1,8 @@
 package public
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -17,16 +16,18 @@ import (
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
-// consent returns nil if the server at origin has agreed to be called by us.
+const consentPath = "/.well-known/hashback-test.json"
+
+// consent returns the terms on which a client may have us call target, or a refusal.
 // Asking is itself a fetch that a stranger chose, so it passes the gate, and a
 // refusal counts against both the client and the target.
-func (c *caller) consent(ctx context.Context, client netip.Addr, origin *url.URL) (err error) {
-	pass, err := c.Edge.Gate.Enter(ctx, hashback.Callback{Client: client, Host: origin.Hostname()})
+func (c *caller) consent(ctx context.Context, client netip.Addr, target *url.URL) (_ *terms, err error) {
+	pass, err := c.Edge.Gate.Enter(ctx, hashback.Callback{Client: client, Host: target.Hostname()})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer func() { pass.Leave(err) }()
-	file := origin.String() + "/.well-known/hashback-test.json"
+	file := "https://" + target.Host + consentPath
 	resp, err := c.asker.Get(ctx, fetch.Request{URL: file, Admit: pass.Admit})
 	failure, failed := errors.AsType[*fetch.Error](err)
 	why := "It holds something else."
@@ -36,23 +37,26 @@ func (c *caller) consent(ctx context.Context, client netip.Addr, origin *url.URL
 		if e.RetryAfter = failure.RetryAfter; failure.Code == fetch.CodeUnavailable {
 			e.Status = http.StatusServiceUnavailable
 		}
-		return e
+		return nil, e
 	case failed && failure.Code == fetch.CodeStatus && failure.Response != nil:
 		why = fmt.Sprintf("It answered %d.", failure.Response.Status)
 	case failed:
 		why = "Fetching it failed (" + failure.Code + "): " + failure.Detail
 	case err != nil:
-		return err
-	case c.namesUs(resp.Body):
-		return nil
+		return nil, err
+	default:
+		if t, fault := readTerms(resp.Body); c.isUs(t.grantedTo) {
+			if fault = cmp.Or(fault, t.allow(client, target)); fault != nil {
+				return nil, problem.New(http.StatusForbidden, problem.NoConsent, "%s does not consent to this call: %v.", file, fault)
+			}
+			return t, nil
+		}
 	}
-	return problem.New(http.StatusForbidden, problem.NoConsent,
+	return nil, problem.New(http.StatusForbidden, problem.NoConsent,
 		`This server calls only those who ask for it. Serve {"GetPermissionGrantedTo": %q} at %s. %s`, c.Config.PublicName, file, why)
 }
 
-func (c *caller) namesUs(body []byte) bool {
-	var file struct{ GetPermissionGrantedTo string }
+func (c *caller) isUs(name string) bool {
 	own, _ := url.Parse(c.Config.PublicURL) // It has been checked.
-	return json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &file) == nil &&
-		slices.Contains([]string{c.Config.PublicName, own.Hostname(), own.Host}, strings.ToLower(file.GetPermissionGrantedTo))
+	return slices.Contains([]string{c.Config.PublicName, own.Hostname(), own.Host}, strings.ToLower(name))
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/hashback/hashback/caller/internal/hashes"
 	"github.com/hashback/hashback/internal/expiring"
 	"github.com/hashback/hashback/internal/limit"
 	"github.com/hashback/hashback/internal/problem"
@@ -24,6 +25,7 @@ var uuid = regexp.MustCompile(`^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$`)
 type host struct {
 	missing echo.HandlerFunc
 	hashes  expiring.Table
+	site    *hashes.Site
 	uploads *limit.ClientLimiter
 }
 
@@ -33,6 +35,7 @@ func hostRoutes(router *echo.Echo, d Deps) {
 			return problem.New(http.StatusNotFound, problem.NotFound, "No hash is here. PUT it first; it is kept for 60 s.")
 		}),
 		hashes: d.Tables(expiring.Spec{Name: "public-hashes", Size: 131072}),
+		site:   d.Site,
 		// At client_rate alone, a few clients could fill the table.
 		uploads: limit.NewClientLimiter(d.Tables, "uploads", 6*d.Config.Limits.ClientRate),
 	}
@@ -85,12 +88,17 @@ func (h *host) put(c echo.Context) error {
 
 // get limits only misses, since one issuer fetches for all its callers.
 func (h *host) get(c echo.Context) error {
-	hash, err := h.hashes.Get(c.Request().Context(), strings.ToLower(c.Param("id")))
+	id := strings.ToLower(c.Param("id"))
+	hash, err := h.hashes.Get(c.Request().Context(), id)
 	switch {
 	case err != nil:
 		return err
 	case hash != "":
 		return c.String(http.StatusOK, hash)
+	case uuid.MatchString(id): // It may be one that /call published.
+		if found, err := h.site.Serve(c, id); found || err != nil {
+			return err
+		}
 	}
 	return h.missing(c)
 }

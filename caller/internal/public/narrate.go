@@ -39,7 +39,7 @@ func narrate(ctx context.Context, cfg hashback.ClientConfig, site *hashes.Site) 
 	case status/100 == 2:
 		n.step("Accepted. Add ?check=1 to see whether bad claims are refused.")
 	default:
-		n.step("Refused. Does the API accept the range %s?", cfg.Range)
+		n.step("Refused. Does the API accept the range %s? The parameter folder picks /hashback/ or /hash/.", cfg.Range)
 	}
 	return n.text.String()
 }

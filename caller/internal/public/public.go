@@ -23,5 +23,6 @@ type Deps struct {
 // Routes adds /hash/{uuid} and /call.
 func Routes(router *echo.Echo, d Deps) error {
 	hostRoutes(router, d)
+	helpRoutes(router, d)
 	return callRoutes(router, d)
 }
