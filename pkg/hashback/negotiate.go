@@ -2,9 +2,11 @@ package hashback
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"io"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -131,12 +133,25 @@ func peek(resp *http.Response) []byte {
 	return body
 }
 
+var pageTitle = regexp.MustCompile(`(?is)<title[^>]*>([^<]+)`)
+
+// describePage stands in for an HTML reply, and is empty for any other.
+func describePage(header http.Header, body []byte) string {
+	if !isHTML(header, string(body)) {
+		return ""
+	}
+	if title := pageTitle.FindSubmatch(body); title != nil {
+		return "The reply is an HTML page with the title " + quoted(strings.Join(strings.Fields(string(title[1])), " ")) + "."
+	}
+	return "The reply is an HTML page."
+}
+
 // readRefusal makes an Error of a reply, and leaves its body to be read again.
 func readRefusal(resp *http.Response) *Error {
 	body, e := peek(resp), &Error{}
 	_ = json.Unmarshal(body, e) // Other servers refuse in plain text, or with other members.
 	if e.Detail == "" {
-		e.Detail = string(body)
+		e.Detail = cmp.Or(describePage(resp.Header, body), string(body))
 	}
 	e.Status, e.Challenge = resp.StatusCode, inert(challenges(resp), 8<<10)
 	e.Code, e.Detail, e.Instance = inert(e.Code, 64), inert(e.Detail, 1000), inert(e.Instance, 200)

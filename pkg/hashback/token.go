@@ -122,7 +122,8 @@ func (c *Client) getToken(ctx context.Context, route string, call *call) (*Token
 	}
 	if json.Unmarshal(token.Reply, token) != nil || token.BearerToken == "" ||
 		strings.ContainsFunc(token.BearerToken, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return nil, fmt.Errorf("%s answered %d, but not with JSON that has a BearerToken; is this the token route?", req.URL.Redacted(), resp.StatusCode)
+		return nil, errors.New(strings.TrimSpace(fmt.Sprintf("%s answered %d, but not with JSON that has a BearerToken; is this the token route? %s",
+			req.URL.Redacted(), resp.StatusCode, describePage(resp.Header, token.Reply))))
 	}
 	if err := c.cfg.checkGrant(token); err != nil {
 		return nil, err

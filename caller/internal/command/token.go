@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hashback/hashback/caller/internal/cache"
+	"github.com/hashback/hashback/caller/internal/diagnose"
 	"github.com/hashback/hashback/caller/internal/private"
 	"github.com/hashback/hashback/caller/internal/refusal"
 	"github.com/hashback/hashback/caller/internal/settings"
@@ -115,6 +116,7 @@ func (f *tokenFlags) exchange(ctx context.Context, cfg hashback.ClientConfig) (*
 		return nil, err
 	}
 	defer stop()
+	watcher := diagnose.Watch(ctx, &cfg, f.publish.Webroot)
 	client, err := hashback.NewClient(cfg)
 	if err != nil {
 		return nil, err
@@ -124,8 +126,8 @@ func (f *tokenFlags) exchange(ctx context.Context, cfg hashback.ClientConfig) (*
 		return token, nil
 	}
 	err = refusal.WithInstance(err)
-	if said, ok := errors.AsType[*hashback.Error](err); ok && said.Code == hashback.CodeFetchStatus && f.publish.Webroot != "" {
-		return nil, fmt.Errorf("%w\nhint: the hash was written in %s; is that the folder that %s serves?", err, f.publish.Webroot, f.publish.Range)
+	if hint := watcher.Hint(); hint != "" {
+		return nil, fmt.Errorf("%w\nhint: %s", err, hint)
 	}
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		return nil, fmt.Errorf("no token within %s: %w\nhint: allow longer with --timeout", f.timeout, err)

@@ -1,0 +1,127 @@
+// Package diagnose finds out which side is at fault when an exchange fails.
+package diagnose
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/hashback/hashback/internal/inert"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+const (
+	timeout  = 4 * time.Second
+	maxReply = 64 << 10
+)
+
+// A Watcher stands between one Client and its Publisher and Transport. It follows
+// one exchange at a time.
+type Watcher struct {
+	hashback.Publisher
+	ctx     context.Context
+	next    http.RoundTripper
+	webroot string
+
+	published hashback.Publication
+	// These are of the last claim.
+	route  *url.URL
+	status int
+	fault  string
+}
+
+// Watch puts a Watcher in cfg. Its own requests end with ctx. webroot may be empty.
+func Watch(ctx context.Context, cfg *hashback.ClientConfig, webroot string) *Watcher {
+	w := &Watcher{Publisher: cfg.Publisher, ctx: ctx, next: cfg.Transport, webroot: webroot}
+	cfg.Publisher, cfg.Transport = w, w
+	return w
+}
+
+// Publish implements hashback.Publisher.
+func (w *Watcher) Publish(ctx context.Context, p hashback.Publication) error {
+	w.published, w.status, w.fault = p, 0, ""
+	return w.Publisher.Publish(ctx, p)
+}
+
+// CloseIdleConnections lets the Client drop a connection that has gone silent.
+func (w *Watcher) CloseIdleConnections() {
+	(&http.Client{Transport: w.next}).CloseIdleConnections()
+}
+
+// RoundTrip looks into a failed callback before it returns, since the hash is removed then.
+func (w *Watcher) RoundTrip(req *http.Request) (*http.Response, error) {
+	resp, err := w.next.RoundTrip(req)
+	if err != nil || req.Header.Get("Authorization") == "" {
+		return resp, err
+	}
+	if w.route, w.status = req.URL, resp.StatusCode; resp.StatusCode != http.StatusBadRequest {
+		return resp, nil
+	}
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxReply)) // The Client makes what it can of a reply that is cut short.
+	_ = resp.Body.Close()
+	resp.Body = io.NopCloser(bytes.NewReader(body))
+	var said hashback.Error
+	if json.Unmarshal(body, &said) == nil && callbackFailed(said.Code) {
+		w.fault = w.blame(said.Code)
+	}
+	return resp, nil
+}
+
+func callbackFailed(code string) bool {
+	return strings.HasPrefix(code, "fetch_") ||
+		code == hashback.CodeAddressRefused || code == hashback.CodeBadHashFile || code == hashback.CodeHashMismatch
+}
+
+// Hint returns one line of advice for an exchange that has failed, or "".
+func (w *Watcher) Hint() string {
+	if w.status/100 == 2 || w.status == http.StatusUnauthorized || w.status == http.StatusNotFound || w.status == http.StatusMethodNotAllowed {
+		return w.suggestRoute()
+	}
+	return inert.Text(w.fault, 1000)
+}
+
+// suggestRoute asks the issuer for its token route. It names none on another origin.
+func (w *Watcher) suggestRoute() string {
+	origin := "https://" + w.route.Host
+	var metadata struct {
+		TokenEndpoint string `json:"token_endpoint"`
+	}
+	if _, body, err := w.get(origin + "/.well-known/oauth-authorization-server"); err == nil && json.Unmarshal(body, &metadata) == nil {
+		if u, err := url.Parse(metadata.TokenEndpoint); err == nil && u.Scheme == "https" && strings.EqualFold(u.Host, w.route.Host) {
+			if u.Path == strings.ReplaceAll(w.route.Path, "bearer-token", "bearer_token") {
+				return ""
+			}
+			return "this issuer's token route is " + inert.Text(u.String(), 300)
+		}
+	}
+	switch {
+	case w.status == http.StatusUnauthorized:
+		return "" // Some verifiers refuse a claim so.
+	case w.route.Path == "/api/bearer_token":
+		return fmt.Sprintf("check that %s is the issuer, and ask its operator for the token route", origin)
+	}
+	return fmt.Sprintf("the usual token route is %s/api/bearer_token", origin)
+}
+
+// get follows no redirect, as an issuer follows none.
+func (w *Watcher) get(url string) (status int, body []byte, err error) {
+	ctx, cancel := context.WithTimeout(w.ctx, timeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return 0, nil, err
+	}
+	resp, err := w.next.RoundTrip(req)
+	if err != nil {
+		return 0, nil, err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	body, err = io.ReadAll(io.LimitReader(resp.Body, maxReply))
+	return resp.StatusCode, body, err
+}
