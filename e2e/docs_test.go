@@ -110,8 +110,8 @@ func TestManualsCommandsRun(t *testing.T) {
 		cmd.Env = append(os.Environ(), env...)
 		return cmd
 	}
-	for _, kind := range bothKinds {
-		Start(t, shell("exec env "+kind+" serve --dev")).AwaitLog(t, `"msg":"listening"`)
+	for _, program := range []string{"issuer", "hashback"} {
+		Start(t, shell("exec "+program+" serve --dev")).AwaitLog(t, `"msg":"listening"`)
 	}
 	ran := map[string]bool{}
 	for _, page := range pages() {
@@ -159,7 +159,7 @@ func TestManualsWebServersPublish(t *testing.T) {
 			site := fmt.Sprintf("https://carol.localhost:%d", port)
 			start(t, port, strings.ReplaceAll(blocks("../docs/partner.md", name)[0], "/var/www/hashback", root))
 			issuer := newServer(t, "issuer").configure("[hashback]\nstrict = true\n%s", partnerTable("carol", site)).start()
-			issuer.greets(output(t, command("caller", "token", issuer.URL, "--ca-file", caFile, "--verify-url", site+"/hashback/", "--webroot", root)), "carol")
+			issuer.greets(output(t, command("hashback", "token", issuer.URL, "--ca-file", caFile, "--verify-url", site+"/hashback/", "--webroot", root)), "carol")
 		})
 	}
 }

@@ -70,11 +70,6 @@ func TestNginxWebroot(t *testing.T) {
 	}
 	issuer.greets(decode[hashback.Token](token("--put", "--json")).BearerToken, "carol")
 	issuer.greets(token("--hook", `cd '`+dir+`'; case $HASHBACK_ACTION in publish) echo $HASHBACK_HASH >$HASHBACK_NAME;; *) rm $HASHBACK_NAME;; esac`), "carol")
-
-	Tool(t, "curl")
-	Tool(t, "openssl")
-	out := output(t, exec.Command("../scripts/clients/client.sh"), "ISSUER="+issuer.tokenURL(), "RANGE="+site+"/hashback/", "WEBROOT="+dir, "CA_FILE="+caFile)
-	issuer.greets(decode[hashback.Token](out).BearerToken, "carol")
 	if left := Must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("left behind: %v", left)
 	}

@@ -283,8 +283,12 @@ func (s *server) greets(token, subject string) {
 
 // startNginx runs a real nginx with the given server blocks.
 func startNginx(t *testing.T, port int, servers string) {
+	startNginxAs(t, "master_process off;", port, servers)
+}
+
+func startNginxAs(t *testing.T, processes string, port int, servers string) {
 	nginx, dir := Tool(t, "nginx"), t.TempDir()
-	conf := "daemon off; master_process off; pid nginx.pid; events {}\nhttp { access_log off; types { text/plain txt; } default_type application/octet-stream;\n"
+	conf := processes + " daemon off; pid nginx.pid; events {}\nhttp { access_log off; types { text/plain txt; } default_type application/octet-stream;\n"
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
 		conf += kind + "_temp_path " + kind + ";\n"
 	}

@@ -56,10 +56,8 @@ func TestPageInspectsHeadersWithoutSendingThem(t *testing.T) {
 		t.Errorf("a lax policy (%s), or a section that is off", policy)
 	}
 	b := openBrowser(t, issuer.at("/"))
-	for _, v := range Vectors[struct {
-		Claims []struct{ Header, Hash string }
-	}](t, "hashback").Claims {
-		b.set("header", "Authorization: HashBack "+v.Header)
+	for _, v := range ReadVectors(t).Claims {
+		b.set("header", "Authorization: "+v.Header)
 		b.shows("inspect", v.Hash, "is not this server's name", "this browser's clock")
 	}
 	header, hash, _ := hashback.NewClaim(hashback.Draft40, "issuer.localhost", "https://carol.example/hb?id=1", time.Now()).Encode()

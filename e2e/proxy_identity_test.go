@@ -44,21 +44,21 @@ func spellings(separators string) (headers []string) {
 }
 
 // startPHP returns the address of a php-fpm, and the folder of a script that prints the identity.
-func startPHP(t *testing.T) (address, root string) {
+func startPHP(t *testing.T, workers int, options ...string) (address, root string) {
 	name := "php-fpm"
 	if versioned, _ := filepath.Glob("/usr/sbin/php-fpm*"); len(versioned) > 0 {
 		name = filepath.Base(versioned[0])
 	}
 	port, root := FreePorts(1), t.TempDir()
 	write(root, "index.php", `<?php echo "[", $_SERVER["HTTP_X_AUTH_SUBJECT"] ?? "", "] [", $_SERVER["HTTP_X_AUTH_SCOPE"] ?? "", "]";`)
-	conf := fmt.Sprintf("[global]\nerror_log = %s/log\n[www]\nlisten = %s\npm = static\npm.max_children = 1\n", root, Loopback(port))
-	Start(t, exec.Command(Tool(t, name), "-n", "--nodaemonize", "--allow-to-run-as-root", "-y", write(root, "fpm.conf", conf))).AwaitPort(t, port)
+	conf := fmt.Sprintf("[global]\nerror_log = %s/log\n[www]\nlisten = %s\npm = static\npm.max_children = %d\n", root, Loopback(port), workers)
+	Start(t, exec.Command(Tool(t, name), append(options, "-n", "--nodaemonize", "--allow-to-run-as-root", "-y", write(root, "fpm.conf", conf))...)).AwaitPort(t, port)
 	return Loopback(port), root
 }
 
 func TestNoVisitorSetsTheIdentityThatPHPReads(t *testing.T) {
 	t.Parallel()
-	php, root := startPHP(t)
+	php, root := startPHP(t, 1)
 	issuer, carol, _, _ := openIssuer(t)
 	fastcgi := fmt.Sprintf("fastcgi_pass %s; fastcgi_param REQUEST_METHOD $request_method; fastcgi_param SCRIPT_FILENAME %s/index.php;", php, root)
 	// This web server hands PHP every header that reaches it.

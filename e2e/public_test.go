@@ -2,18 +2,16 @@ package e2e
 
 import (
 	"fmt"
-	"html"
 	"io"
+	"maps"
 	"net/http"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	"github.com/hashback/hashback/pkg/hashback"
 )
 
 // testAPI starts an open issuer and a public caller that may call it and other ports.
@@ -95,11 +93,11 @@ func TestCallNeedsConsentAndShowsInertText(t *testing.T) {
 
 func TestCheckPassesOurIssuer(t *testing.T) {
 	t.Parallel()
-	const clean = "19 passed, 0 warned, 0 failed, 0 skipped"
+	const clean = "20 passed, 0 warned, 0 failed, 0 skipped"
 	t.Run("through /call", func(t *testing.T) {
 		t.Parallel()
 		issuer, caller := testAPI(t, "")
-		local.do("POST", caller.at("/call?check=1"), issuer.tokenURL()).want(t, 200, clean)
+		local.do("POST", caller.at("/call?check=1&folder=hash"), issuer.tokenURL()).want(t, 200, clean)
 	})
 	t.Run("with --listen", func(t *testing.T) {
 		t.Parallel()
@@ -116,7 +114,7 @@ func TestCheckPassesOurIssuer(t *testing.T) {
 		issuer, caller := testAPI(t, `drafts = ["4.2"]`)
 		args := []string{"check", issuer.URL, "--ca-file", caFile, "--put", "--json", "--verify-url", caller.URL + "/hash/"}
 		// The hash host drops line endings and steers no callback, and 4.2 has no Rounds.
-		if out := output(t, command("caller", args...)); strings.Count(out, `"pass"`) != 12 || strings.Count(out, `"skipped"`) != 7 {
+		if out := output(t, command("caller", args...)); strings.Count(out, `"pass"`) != 12 || strings.Count(out, `"skipped"`) != 8 {
 			t.Error(out)
 		}
 		args[1] += "/healthz"
@@ -124,23 +122,70 @@ func TestCheckPassesOurIssuer(t *testing.T) {
 	})
 }
 
-func TestThePagesClientsGetTokens(t *testing.T) {
+func TestCallKeepsToTheLimitsOfConsent(t *testing.T) {
+	t.Parallel()
+	var limits atomic.Value
+	var calls atomic.Int64
+	api := NewSite(t, "api.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/.well-known/hashback-test.json" {
+			_, _ = fmt.Fprintf(w, `{"GetPermissionGrantedTo":"caller.localhost",%s}`, limits.Load())
+			return
+		}
+		// Each call then makes more GETs than the one that was checked for at its start.
+		(&hashback.Error{Code: hashback.CodeBadRounds, AcceptRounds: 1 + int(calls.Add(1))}).Write(w)
+	}))
+	_, caller := testAPI(t, "", api.Port)
+	for _, tc := range []struct {
+		limits, query, path, want string
+		status, calls             int
+	}{
+		{`"Url":["/test/"]`, "?check=1", "/admin", "lists no beginning", 403, 0},
+		{`"Url":["/test/"]`, "", "/test/../admin", "two dots", 403, 0},
+		{`"CallerIP":["192.0.2.0/24"]`, "", "/", "your address, 127.0.0.1", 403, 0},
+		{`"Expires":"2020"`, "", "/", "Expires", 403, 0},
+		{`"GetsPerHour":6`, "?check=1", "/", "this needs 30", 403, 0},
+		{`"GetsPerHour":6,"Url":["/test/"],"CallerIP":["127.0.0.1"]`, "", "/test/x", "Refused", 200, 4},
+		{`"GetsPerHour":6`, "", "/", "6 of the 6 requests", 200, 2},
+		{`"GetsPerHour":6`, "", "/", "rate_limited", 429, 0},
+	} {
+		limits.Store(tc.limits)
+		before := calls.Load()
+		if local.do("POST", caller.at("/call"+tc.query), api.URL+tc.path).want(t, tc.status, tc.want); calls.Load()-before != int64(tc.calls) {
+			t.Errorf("%+v: %d calls", tc, calls.Load()-before)
+		}
+	}
+}
+
+func TestThePublicRoutesExplainThemselves(t *testing.T) {
 	t.Parallel()
 	issuer, caller := testAPI(t, "")
-	snippets := regexp.MustCompile(`(?s)data-file="([^"]+)".*?run <code>([^<]+)</code>.*?<pre[^>]*>(.*?)</pre>`).FindAllStringSubmatch(local.get(issuer.at("/")).body, -1)
-	if len(snippets) != 4 {
-		t.Fatalf("the page has %d clients", len(snippets))
-	}
-	for _, s := range snippets {
-		t.Run(s[1], func(t *testing.T) {
-			words := strings.Fields(s[2])
-			cmd := exec.Command(Tool(t, words[0]), words[1:]...)
-			if words[0] == "sh" {
-				Tool(t, "curl")
-				Tool(t, "openssl")
+	local.get(caller.at("/hash/")).want(t, 200, "curl -X PUT -d HASH "+caller.URL+"/hash/UUID")
+	local.get(caller.at("/call")).want(t, 200, `"GetPermissionGrantedTo": "caller.localhost"`, "folder=hash")
+	local.do("POST", caller.at("/call?folder=hash"), issuer.at("/hello")).want(t, 200, "Hello "+caller.URL+"/hash/!", "Callbacks seen: 1")
+	local.do("POST", caller.at("/call?folder=.."), issuer.at("/hello")).want(t, 400, "folder must be")
+}
+
+func TestCheckCanFailOnMustAlone(t *testing.T) {
+	t.Parallel()
+	for broken, mustOnly := range map[string]string{"WWW-Authenticate": "", "wrong_host": "2 of the MUST checks failed"} {
+		t.Run(broken, func(t *testing.T) {
+			t.Parallel()
+			issuer, caller := testAPI(t, `drafts = ["4.2"]`)
+			flawed := NewSite(t, "issuer.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				got := local.get(issuer.tokenURL(), "Authorization", r.Header.Get("Authorization"))
+				maps.Copy(w.Header(), got.header)
+				if w.Header().Del(broken); got.code() != broken {
+					w.WriteHeader(got.status)
+				}
+				_, _ = io.WriteString(w, got.body)
+			}))
+			args := []string{"check", flawed.URL, "--ca-file", caFile, "--put", "--verify-url", caller.URL + "/hash/"}
+			fails(t, command("hashback", args...), "of 20 checks failed")
+			if cmd := command("hashback", append(args, "--must-only")...); mustOnly != "" {
+				fails(t, cmd, mustOnly)
+			} else if out := output(t, cmd); !strings.Contains(out, "fail     MAY    challenge") {
+				t.Error(out)
 			}
-			cmd.Dir = filepath.Dir(write(t.TempDir(), s[1], html.UnescapeString(s[3])))
-			issuer.greetsReply(output(t, cmd, "CA_FILE="+caFile, "no_proxy=*"), caller.URL+"/hash/")
 		})
 	}
 }

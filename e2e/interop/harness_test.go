@@ -34,7 +34,7 @@ var (
 
 func TestMain(m *testing.M) {
 	shared = must(os.MkdirTemp("", "hashback-interop-"))
-	build := exec.Command("go", "build", "-C", "../..", "-o", shared+"/", "./issuer", "./caller")
+	build := exec.Command("go", "build", "-C", "../..", "-o", shared+"/", "./issuer", "./caller/hashback")
 	if out, err := build.CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("%v\n%s", err, out))
 	}

@@ -83,13 +83,13 @@ name = "main"
 token_url = %q
 %s
 `, s.carolsRange, s.webroot, certFile, loopback(port), s.url, more))
-	start(t, exec.Command(shared+"/caller", "serve", "--config", config), port)
+	start(t, exec.Command(shared+"/hashback", "serve", "--config", config), port)
 	return "http://" + loopback(port) + "/oauth/token"
 }
 
 // tokenCommand returns the command line that gets a token for whoever owns a range.
 func (s *issuer) tokenCommand(hashRange string, flags ...string) []string {
-	return slices.Concat([]string{shared + "/caller", "token", s.url, "--ca-file", certFile, "--verify-url", hashRange, "--webroot", s.webroot}, flags)
+	return slices.Concat([]string{shared + "/hashback", "token", s.url, "--ca-file", certFile, "--verify-url", hashRange, "--webroot", s.webroot}, flags)
 }
 
 func (s *issuer) token(t *testing.T, hashRange string, flags ...string) string {
@@ -114,7 +114,7 @@ func (s *issuer) impostors(t *testing.T) map[string]string {
 	s.run(t, "a password", "users", "add", "carol", "--scheme", "digest")
 	return map[string]string{
 		"a test token":                   s.token(t, s.strangersRange),
-		"a password account named carol": output(t, "a password", shared+"/caller", "login", s.url, "carol", "--scheme", "digest", "--ca-file", certFile),
+		"a password account named carol": output(t, "a password", shared+"/hashback", "login", s.url, "carol", "--scheme", "digest", "--ca-file", certFile),
 	}
 }
 

@@ -2,8 +2,6 @@
 package testenv
 
 import (
-	_ "embed"
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -14,18 +12,6 @@ import (
 	"testing"
 	"time"
 )
-
-//go:embed vectors.json
-var vectors []byte
-
-// Vectors decodes one section of the known answers.
-func Vectors[T any](t testing.TB, section string) (v T) {
-	t.Helper()
-	var all map[string]json.RawMessage
-	Check(t, json.Unmarshal(vectors, &all))
-	Check(t, json.Unmarshal(all[section], &v))
-	return v
-}
 
 // Check ends a test on an error.
 func Check(t testing.TB, err error) {

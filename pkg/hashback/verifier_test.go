@@ -18,26 +18,6 @@ import (
 	. "github.com/hashback/hashback/internal/testenv"
 )
 
-func TestVectors(t *testing.T) {
-	v := Vectors[struct {
-		SaltA  []byte `json:"salt_a"`
-		SaltB  []byte `json:"salt_b"`
-		Claims []struct{ Version, Header, Hash string }
-	}](t, "hashback")
-	if !slices.Equal(v.SaltA, saltA) || !slices.Equal(v.SaltB, saltB) || len(v.Claims) != 7 {
-		t.Fatal("the salts differ, or claims are missing")
-	}
-	for _, want := range v.Claims {
-		c := Must(parseHeader(want.Header, Drafts()))
-		if sum := c.recipe.hash(c.json, c.Rounds); b64(sum[:]) != want.Hash || string(c.Draft) != want.Version {
-			t.Errorf("%s: the verifier's hash is %s", want.Version, b64(sum[:]))
-		}
-		if header, hash, _ := c.Encode(); header != "HashBack "+want.Header || hash != want.Hash {
-			t.Errorf("%s: the client makes %s, %s", want.Version, header, hash)
-		}
-	}
-}
-
 func TestGoodClaims(t *testing.T) {
 	r := newRig(t)
 	now := r.clock.Now().Unix()

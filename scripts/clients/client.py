@@ -1,51 +1,222 @@
 #!/usr/bin/env python3
-"""Gets a HashBack token with Python's standard library, and prints the issuer's reply.
+"""Gets HashBack tokens, with nothing but the standard library of Python 3.10 or later.
 
-The environment may set ISSUER, RANGE (where the hash is sent with PUT) and CA_FILE.
+Import it, and keep one Client:
+
+    hashback = Client("https://issuer.example", "https://you.example/hashback/", webroot="/var/www/hashback")
+    headers = {"Authorization": "Bearer " + hashback.token()}
+
+Or run it, and it prints the issuer's reply. Each field of Client is then a variable, in capitals:
+
+    ISSUER=https://issuer.example RANGE=https://you.example/hashback/ WEBROOT=/var/www/hashback python3 client.py
 """
 
 import base64
+import contextlib
+import dataclasses
 import hashlib
+import http.client
 import json
 import os
+import random
+import re
+import signal
 import socket
 import ssl
 import sys
+import tempfile
+import threading
 import time
-import urllib.error
 import urllib.parse
 import urllib.request
 import uuid
+from typing import Any
 
-ISSUER: str = os.environ.get("ISSUER", "https://issuer.example/api/bearer_token")
-RANGE: str = os.environ.get("RANGE", "https://caller.example/hash/")
-SALT: bytes = base64.b64decode("MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw=")  # fixed by draft 4.2
+SALT_A, SALT_B = "cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k=", "MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw="
+# For each draft: the URL's member, the bytes in Unus, whether it has Rounds, and the salt.
+DRAFTS: dict[str, tuple[str, int, bool, str]] = {
+    "BILLPG_DRAFT_4.2": ("Verify", 16, False, SALT_B),
+    "BILLPG_DRAFT_4.1": ("Verify", 16, False, SALT_A),
+    "BILLPG_DRAFT_4.0": ("Verify", 16, True, SALT_A),
+    "BILLPG-DRAFT-4-0": ("VerifyUrl", 32, True, SALT_A),
+}
 
-# Only for development servers: not every resolver knows names under .localhost.
-resolve = socket.getaddrinfo
-socket.getaddrinfo = lambda host, *rest: resolve("127.0.0.1" if host.endswith(".localhost") else host, *rest)
+
+def prove(draft: str, host: str, now: int, unus: str, rounds: int, url: str) -> tuple[str, str]:
+    """Returns a claim's Authorization header, and the hash to publish."""
+    member, _, has_rounds, salt = DRAFTS[draft]
+    members = {"Version": draft, "Host": host, "Now": now, "Unus": unus, **({"Rounds": rounds} if has_rounds else {})}
+    claim = json.dumps({**members, member: url}, separators=(",", ":"), ensure_ascii=False).encode()
+    key = base64.b64decode(salt)
+    digest = hashlib.pbkdf2_hmac("sha256", claim, key, rounds) if has_rounds else hashlib.sha256(key + claim).digest()
+    return "HashBack " + base64.b64encode(claim).decode(), base64.b64encode(digest).decode()
 
 
-def send(method: str, url: str, headers: dict[str, str], body: bytes | None = None) -> str:
-    request = urllib.request.Request(url, body, method=method)
-    for name, value in headers.items():
-        request.add_unredirected_header(name, value)  # A claim must never follow a redirect.
-    tls = ssl.create_default_context(cafile=os.environ.get("CA_FILE"))
+class HashBackError(Exception):
+    """A failed exchange. status is 0 if no reply came, and said is the reply's JSON."""
+
+    def __init__(self, message: str, status: int = -1, said: dict[str, Any] | None = None, wait: int = 0) -> None:
+        super().__init__("".join(c if c.isprintable() else " " for c in message[:1500]))
+        self.status, self.said, self.wait = status, said or {}, wait
+
+
+@dataclasses.dataclass
+class Client:
+    """Threads may share one."""
+
+    issuer: str  # its token route; a bare origin means /api/bearer_token
+    range: str  # the folder of your website that is registered with the issuer
+    webroot: str = ""  # that folder on this machine; without it, the hash is sent with PUT
+    scope: str = ""
+    audience: str = ""
+    cache: str = ""  # a private folder that keeps the token between runs; when run, ~/.cache/hashback-client
+    ca_file: str = ""  # the CAs to trust, in place of the system's
+    draft: str = "BILLPG_DRAFT_4.2"  # the one to try first
+    dev_localhost: str = ""  # for development: if set, names under .localhost are 127.0.0.1
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"https://[^/]+/.*[/=]", self.range) or not self.issuer.startswith("https://"):
+            raise HashBackError("ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/")
+        if self.draft not in DRAFTS:
+            raise HashBackError("DRAFT must be one of " + ", ".join(DRAFTS))
+        if self.cache and self.webroot and (os.path.realpath(self.cache) + os.sep).startswith(os.path.realpath(self.webroot) + os.sep):
+            raise HashBackError("CACHE is inside WEBROOT, which would publish the token")
+        url = urllib.parse.urlsplit(self.issuer)
+        asked = urllib.parse.urlencode({k: v for k, v in (("scope", self.scope), ("audience", self.audience)) if v})
+        self._route = url._replace(path=url.path if url.path.strip("/") else "/api/bearer_token", query="&".join(filter(None, (url.query, asked))))
+        self._file = os.path.join(self.cache, hashlib.sha256(f"{self._route.geturl()} {self.range}".encode()).hexdigest() + ".json")
+        self._rounds, self._lock = 1, threading.Lock()
+        self._kept: dict[str, Any] = {"renew": 0, "end": 0}
+
+    def token(self, fresh: bool = False) -> str:
+        """Returns a live token. Ask for a fresh one if an API has refused the last."""
+        return str(self.reply(fresh)["BearerToken"])
+
+    def reply(self, fresh: bool = False) -> dict[str, Any]:
+        """Returns the issuer's whole reply. It is renewed in the last quarter of its life."""
+        with self._lock:
+            start = time.time()
+            if self.cache and start >= self._kept["renew"]:
+                with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(self._file, "rb") as file:
+                    kept = json.load(file)
+                    self._kept = {"renew": float(kept["renew"]), "end": float(kept["end"]), "reply": dict(kept["reply"])}
+            if fresh or start >= self._kept["renew"]:
+                try:
+                    reply = self._retry()
+                    life = reply["ExpiresAt"] - (reply.get("IssuedAt") or start) if reply.get("ExpiresAt") else 60
+                    self._keep({"renew": start + life * 0.75, "end": start + life * 0.9, "reply": reply})
+                except HashBackError:
+                    if fresh or time.time() >= self._kept["end"]:
+                        raise
+                    self._keep({**self._kept, "renew": min(time.time() + 30, self._kept["end"])})  # The old one still serves.
+            return dict(self._kept["reply"])
+
+    def _keep(self, kept: dict[str, Any]) -> None:
+        self._kept = kept
+        if self.cache:
+            try:
+                os.makedirs(self.cache, 0o700, exist_ok=True)
+                with tempfile.NamedTemporaryFile("w", dir=self.cache, delete=False) as file:  # Only its owner can read it.
+                    json.dump(kept, file)
+                os.replace(file.name, self._file)
+            except OSError as error:
+                print("warning: the token is not cached:", error, file=sys.stderr)
+
+    def _retry(self) -> dict[str, Any]:
+        """Follows the issuer's terms, waits while it is busy, and tries once more after a mishap."""
+        tries = mishaps = 0
+        while True:
+            try:
+                return self._exchange()
+            except HashBackError as error:
+                offered = [draft for draft in DRAFTS if draft in (error.said.get("AcceptVersions") or [])]
+                rounds, tries = error.said.get("AcceptRounds"), tries + 1
+                mishap = error.status in (0, 502, 504) or error.said.get("code") in ("fetch_connect", "fetch_timeout", "replayed")
+                mishaps += mishap
+                if tries == 5 or mishaps > 1 or error.wait > 10:
+                    raise
+                if offered and self.draft not in offered:
+                    self.draft = offered[0]
+                elif isinstance(rounds, int) and 0 < rounds <= 10_000 and rounds != self._rounds:
+                    self._rounds = rounds
+                elif mishap or error.status in (429, 503):
+                    time.sleep(max(error.wait, tries / 2) + random.random())
+                else:
+                    raise
+
+    def _exchange(self) -> dict[str, Any]:
+        bare = self.range.endswith("=") or not self.webroot and urllib.parse.urlsplit(self.range).path == "/hash/"
+        name = str(uuid.uuid4()) + ("" if bare else ".txt")
+        url, path, route = self.range + name, os.path.join(self.webroot, name), self._route.geturl()
+        host = str(self._route.hostname)
+        host = host.encode().decode("idna") if "xn--" in host else host
+        unus = base64.b64encode(os.urandom(DRAFTS[self.draft][1])).decode()
+        header, digest = prove(self.draft, host, int(time.time()), unus, self._rounds, url)
+        try:
+            if self.webroot:
+                with open(path, "x", encoding="ascii") as file:
+                    file.write(digest)
+                os.chmod(path, 0o644)
+            else:
+                self._send("PUT", url, {"Content-Type": "text/plain"}, digest.encode())
+            reply = self._send("GET", route, {"Authorization": header, "Accept": "application/json"})
+        except OSError as error:
+            raise HashBackError(f"WEBROOT must be a folder that this user can write to: {error}") from error
+        finally:
+            with contextlib.suppress(OSError, HashBackError):  # A hash host has no DELETE, and forgets by itself.
+                if self.webroot:
+                    os.remove(path)
+                else:
+                    self._send("DELETE", url, {})
+        if not isinstance(reply.get("BearerToken"), str) or not re.fullmatch("[!-~]+", reply["BearerToken"]):
+            raise HashBackError(f"{route} sent no token. The token route is usually /api/bearer_token.")
+        return reply
+
+    def _send(self, method: str, url: str, headers: dict[str, str], body: bytes | None = None) -> dict[str, Any]:
+        """Makes one request, and follows no redirect."""
+        try:
+            tls = ssl.create_default_context(cafile=self.ca_file or None)
+        except OSError as error:
+            raise HashBackError(f"CA_FILE must be a PEM file: {error}") from error
+        to, proxy = urllib.parse.urlsplit(url), urllib.parse.urlsplit(urllib.request.getproxies().get("https", ""))
+        host = str(to.hostname)
+        try:
+            with contextlib.closing(http.client.HTTPSConnection(host, to.port, timeout=15, context=tls)) as conn:
+                if self.dev_localhost and host.endswith(".localhost"):
+                    conn.sock = tls.wrap_socket(socket.create_connection(("127.0.0.1", conn.port), 15), server_hostname=host)
+                elif proxy.hostname and not urllib.request.proxy_bypass(host):
+                    conn.set_tunnel(host, conn.port)
+                    conn.host, conn.port = proxy.hostname, proxy.port or 80
+                conn.request(method, to._replace(scheme="", netloc="").geturl(), body, headers)
+                reply = conn.getresponse()
+                text = reply.read(65536).decode(errors="replace").strip()
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise HashBackError(f"{method} {url}: {error}", -1 if isinstance(error, ValueError) else 0) from error
+        said: dict[str, Any] = {}
+        with contextlib.suppress(ValueError):
+            said = json.loads(text) if text.startswith("{") else {}
+        if reply.status // 100 == 2:
+            return said
+        advice = " ".join(str(said[key]) for key in ("code", "detail", "instance") if key in said)
+        advice = advice or ("with an HTML page." if text.startswith("<") else text[:300])
+        if said.get("code") == "fetch_status" and self.webroot:
+            advice += f" Is {self.webroot} the folder that {self.range} serves?"
+        elif reply.status in (404, 405):
+            advice += " Without WEBROOT, RANGE must take PUT." if method == "PUT" else " The token route is usually /api/bearer_token."
+        wait = reply.getheader("Retry-After", "")
+        raise HashBackError(f"{method} {url} answered {reply.status} {advice}", reply.status, said, int(wait) if wait.isdecimal() else 0)
+
+
+def main() -> None:
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, lambda *_: sys.exit("stopped"))  # This lets the hash be removed.
+    settings = {"issuer": "", "range": "", "cache": os.path.expanduser("~/.cache/hashback-client")}
+    settings |= {f.name: os.environ[f.name.upper()] for f in dataclasses.fields(Client) if f.name.upper() in os.environ}
     try:
-        return str(urllib.request.urlopen(request, context=tls, timeout=30).read().decode())
-    except urllib.error.HTTPError as refusal:
-        sys.exit(f"{method} {url}: {refusal.code} {refusal.read().decode()}")
+        print(json.dumps(Client(**settings).reply()))
+    except HashBackError as error:
+        sys.exit(str(error))
 
 
-verify = RANGE + str(uuid.uuid4())
-claim = json.dumps({
-    "Version": "BILLPG_DRAFT_4.2",
-    "Host": urllib.parse.urlsplit(ISSUER).hostname,
-    "Now": int(time.time()),
-    "Unus": base64.b64encode(os.urandom(16)).decode(),
-    "Verify": verify,
-}).encode()
-
-# The hash covers the salt, then exactly the bytes that the header holds.
-send("PUT", verify, {"Content-Type": "text/plain"}, base64.b64encode(hashlib.sha256(SALT + claim).digest()))
-print(send("GET", ISSUER, {"Authorization": "HashBack " + base64.b64encode(claim).decode()}))
+if __name__ == "__main__":
+    main()

@@ -1,34 +1,138 @@
 #!/bin/sh
 # Gets a HashBack token with curl and openssl, and prints the issuer's reply.
-#   ISSUER   the issuer's token route
-#   RANGE    the folder where the hash is published
-#   WEBROOT  that folder on this machine; without it the hash is sent with PUT
-#   CA_FILE  a CA to trust, if the servers' is not a public one
+#
+#   ISSUER=https://issuer.example RANGE=https://you.example/hashback/ WEBROOT=/var/www/hashback sh client.sh
+#
+#   ISSUER           its token route; a bare origin means /api/bearer_token
+#   RANGE            the folder of your website that is registered with the issuer
+#   WEBROOT          that folder on this machine; without it, the hash is sent with PUT
+#   SCOPE, AUDIENCE  what to ask for
+#   CACHE            a private folder for the token; default: ~/.cache/hashback-client; empty for none
+#   CA_FILE          the CAs to trust, in place of the system's
+#   DRAFT            BILLPG_DRAFT_4.2, or BILLPG_DRAFT_4.1. The older two need PBKDF2, and
+#                    openssl takes its input only as an argument, which other users can read.
+#
+# `sh client.sh prove DRAFT HOST NOW UNUS URL` prints one claim's header and hash.
 set -eu
-ISSUER=${ISSUER:-https://issuer.example/api/bearer_token}
-RANGE=${RANGE:-https://caller.example/hash/}
 
-https() { curl --silent --show-error --fail-with-body ${CA_FILE:+--cacert "$CA_FILE"} "$@"; }
+fail() {
+  printf '%.1500s' "$*" | LC_ALL=C tr -c ' -~' ' ' >&2
+  echo >&2
+  exit 1
+}
 
-host=${ISSUER#https://}
-host=${host%%[:/]*}
-r() { openssl rand -hex "$1"; }
-name=$(r 4)-$(r 2)-$(r 2)-$(r 2)-$(r 6)${WEBROOT:+.txt}
-claim=$(printf '{"Version":"BILLPG_DRAFT_4.2","Host":"%s","Now":%s,"Unus":"%s","Verify":"%s"}' \
-  "$host" "$(date +%s)" "$(openssl rand -base64 16)" "$RANGE$name")
+# prove DRAFT HOST NOW UNUS URL sets $header and $hash.
+prove() {
+  case $1 in
+    BILLPG_DRAFT_4.2) salt=MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw= ;;
+    BILLPG_DRAFT_4.1) salt=cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k= ;;
+    *) fail "DRAFT must be BILLPG_DRAFT_4.2 or BILLPG_DRAFT_4.1" ;;
+  esac
+  claim=$(printf '{"Version":"%s","Host":"%s","Now":%s,"Unus":"%s","Verify":"%s"}' "$@")
+  header="HashBack $(printf %s "$claim" | openssl base64 -A)"
+  hash=$({ echo "$salt" | openssl base64 -d && printf %s "$claim"; } | openssl dgst -sha256 -binary | openssl base64 -A)
+}
 
-# The hash covers draft 4.2's fixed salt, then exactly the bytes that the header holds.
-hash=$({
-  echo MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw= | openssl base64 -d
-  printf %s "$claim"
-} | openssl dgst -sha256 -binary | openssl base64 -A)
+# send METHOD URL HEADER [OPTION...] sets $status, which is 000 if no reply came, $reply and $why.
+send() {
+  method=$1 url=$2 line=$3
+  shift 3
+  : >"$work/body" && : >"$work/head"
+  # The header goes by standard input, since other users can read a command line.
+  status=$(printf '%s\n' "$line" | curl -q --silent --show-error --globoff --max-time 15 --max-filesize 65536 ${CA_FILE:+--cacert "$CA_FILE"} \
+    -X "$method" -H @- -o "$work/body" -D "$work/head" -w '%{http_code}' "$@" "$url" 2>"$work/error") || true
+  reply=$(head -c 65536 "$work/body" | LC_ALL=C tr -d '\000-\037')
+  case $status/$reply in
+    000/*) why="$method $url: $(head -n 1 "$work/error")" ;;
+    */'<'*) why="$method $url answered $status with an HTML page." ;;
+    *) why="$method $url answered $status $reply" ;;
+  esac
+  case $status in 2??) ;; *) return 1 ;; esac
+}
 
-if [ -n "${WEBROOT:-}" ]; then
-  trap 'rm -f "$WEBROOT/$name"' EXIT
-  trap 'exit 1' INT TERM
-  (umask 022 && echo "$hash" >"$WEBROOT/$name")
-else
-  reply=$(https -X PUT -H 'Content-Type: text/plain' --data "$hash" "$RANGE$name") || { echo "$reply" >&2; exit 1; }
+number() { printf %s "$reply" | sed -n "s/.*\"$1\": *\([1-9][0-9]*\).*/\1/p"; }
+
+unpublish() {
+  if [ -z "$name" ]; then return; fi
+  if [ -n "$WEBROOT" ]; then rm -f "$WEBROOT/$name"; else (send DELETE "$RANGE$name" 'Accept: */*') || true; fi
+  name=
+}
+
+exchange() {
+  name=$(openssl rand -hex 16 | sed 's/\(.\{8\}\)\(....\)\(....\)\(....\)/\1-\2-\3-\4-/')
+  case $WEBROOT,$RANGE in *= | ,https://*/hash/) ;; *) name=$name.txt ;; esac
+  prove "${DRAFT:-BILLPG_DRAFT_4.2}" "$host" "$(date +%s)" "$(openssl rand -base64 16)" "$RANGE$name"
+  if [ -n "$WEBROOT" ]; then
+    (umask 022 && printf %s "$hash" >"$WEBROOT/$name") || fail "WEBROOT must be a folder that this user can write to"
+  else
+    send PUT "$RANGE$name" 'Content-Type: text/plain' --data-binary "$hash" || return 1
+  fi
+  send GET "$ISSUER" "Authorization: $header" -G ${SCOPE:+--data-urlencode "scope=$SCOPE"} ${AUDIENCE:+--data-urlencode "audience=$AUDIENCE"}
+}
+
+# retry waits while the issuer is busy, and tries once more after a mishap. It sets $why if it fails.
+retry() {
+  mishaps=0
+  for try in 1 2 3 4 5; do
+    if exchange; then
+      case $reply in *'"BearerToken"'*) return 0 ;; esac
+      why="$ISSUER sent no token. The token route is usually /api/bearer_token."
+      return 1
+    fi
+    pause=$(sed -n 's/^[Rr]etry-[Aa]fter: *\([0-9]\{1,9\}\).*/\1/p' "$work/head" | head -n 1)
+    unpublish
+    case $method/$status/$reply in
+      */429/* | */503/*) ;;
+      */000/* | */50[24]/* | *'"fetch_connect"'* | *'"fetch_timeout"'* | *'"replayed"'*) mishaps=$((mishaps + 1)) ;;
+      *'"fetch_status"'*) why="$why${WEBROOT:+ Is $WEBROOT the folder that $RANGE serves?}" && return 1 ;;
+      PUT/40[45]/*) why="$why Without WEBROOT, RANGE must take PUT." && return 1 ;;
+      GET/40[45]/*) why="$why The token route is usually /api/bearer_token." && return 1 ;;
+      *) return 1 ;;
+    esac
+    if [ "$try" = 5 ] || [ "$mishaps" -gt 1 ] || [ "${pause:-0}" -gt 10 ]; then return 1; fi
+    sleep "${pause:-$try}"
+  done
+}
+
+# keep writes the times at which to renew and to stop using the token, and then the reply.
+keep() {
+  [ -z "$CACHE" ] || (umask 077 && mkdir -p "$CACHE" && printf '%s %s %s\n' "$@" >"$file.$$" && mv "$file.$$" "$file") ||
+    echo "warning: the token is not cached" >&2
+}
+
+if [ "${1:-}" = prove ] && [ $# = 6 ]; then
+  shift
+  prove "$@"
+  printf '%s\n' "$header" "$hash"
+  exit
 fi
 
-https -H "Authorization: HashBack $(printf %s "$claim" | openssl base64 -A)" "$ISSUER"
+: "${ISSUER=}" "${RANGE=}" "${WEBROOT=}" "${CACHE=${HOME:+$HOME/.cache/hashback-client}}"
+case "$ISSUER $RANGE" in
+  https://?*' 'https://?*/*[/=]) ;;
+  *) fail "ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/" ;;
+esac
+case $CACHE/ in "${WEBROOT%/}"/*) [ -z "$WEBROOT" ] || fail "CACHE is inside WEBROOT, which would publish the token" ;; esac
+host=${ISSUER#https://}
+case ${host%/} in */*) ;; *) ISSUER=${ISSUER%/}/api/bearer_token ;; esac
+host=${host%%[:/]*}
+
+file=$CACHE/$(echo "$ISSUER $RANGE ${SCOPE:-} / ${AUDIENCE:-}" | openssl dgst -sha256 -r | cut -c 1-64).txt
+start=$(date +%s) renew=0 end=0 kept='' name=''
+if [ -n "$CACHE" ] && [ -r "$file" ]; then read -r renew end kept <"$file" || true; fi
+case $renew$end in *[!0-9]*) kept= ;; esac
+if [ -z "$kept" ]; then renew=0 end=0; fi
+
+if [ "$start" -ge "$renew" ]; then # That is the last quarter of the token's life.
+  work=$(mktemp -d)
+  trap 'unpublish; rm -rf "$work"' EXIT
+  trap 'exit 1' HUP INT TERM
+  if retry; then
+    issued=$(number IssuedAt) expires=$(number ExpiresAt) kept=$reply
+    life=$((${expires:-$((${issued:-$start} + 60))} - ${issued:-$start}))
+    keep $((start + life * 3 / 4)) $((start + life * 9 / 10)) "$kept"
+  elif [ "$(date +%s)" -ge "$end" ]; then # Until then, the old one still serves.
+    fail "$why"
+  fi
+fi
+printf '%s\n' "$kept"

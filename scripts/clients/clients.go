@@ -6,5 +6,5 @@ import "embed"
 
 // Files are the samples.
 //
-//go:embed client.sh client.py client.mjs go/main.go
+//go:embed client.sh client.py client.mjs client.php go/main.go
 var Files embed.FS

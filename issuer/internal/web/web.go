@@ -4,14 +4,12 @@ package web
 
 import (
 	"bytes"
-	"cmp"
 	"embed"
 	"encoding/json"
 	"fmt"
 	"html/template"
 	"io/fs"
 	"net/url"
-	"slices"
 	"strings"
 
 	"golang.org/x/net/idna"
@@ -86,8 +84,8 @@ func render(cfg *settings.Issuer) ([]byte, error) {
 	}
 	var page bytes.Buffer
 	err = index.Execute(&page, map[string]any{
-		"Config": cfg, "Script": s, "JSON": string(settingsJSON), "Policy": Policy(cfg), "Speaks42": slices.Contains(s.Drafts, hashback.Draft42),
-		"Clients": samples(inUnicode(cfg.PublicURL)+"/api/bearer_token", cmp.Or(s.HashHost, "https://your-site.example")+"/hash/"),
+		"Config": cfg, "Script": s, "JSON": string(settingsJSON), "Policy": Policy(cfg),
+		"Clients": samples(cfg, s.Drafts), "BorrowsWebsite": borrowsWebsite(cfg),
 	})
 	return page.Bytes(), err
 }

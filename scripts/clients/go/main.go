@@ -1,6 +1,10 @@
-// This gets a HashBack token with Go's standard library, and prints the issuer's
-// reply. The environment may set ISSUER, RANGE (where the hash is sent with PUT)
-// and CA_FILE. For a real program, pkg/hashback also negotiates and caches.
+// This gets one HashBack token with Go's standard library, and prints the issuer's
+// reply. For a real program, pkg/hashback also negotiates, retries and caches.
+//
+//	ISSUER=https://issuer.example RANGE=https://you.example/hashback/ WEBROOT=/var/www/hashback go run main.go
+//
+// Without WEBROOT, the hash is sent with PUT. CA_FILE names the CAs to trust, in place
+// of the system's. For development, DEV_LOCALHOST=1 makes names under .localhost 127.0.0.1.
 package main
 
 import (
@@ -12,6 +16,7 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -19,63 +24,100 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 )
 
+var encode = base64.StdEncoding.EncodeToString
+
 func main() {
-	issuer := cmp.Or(os.Getenv("ISSUER"), "https://issuer.example/api/bearer_token")
-	folder := cmp.Or(os.Getenv("RANGE"), "https://caller.example/hash/")
-	encode := base64.StdEncoding.EncodeToString
-
-	id := random(16)
-	verify := fmt.Sprintf("%s%x-%x-%x-%x-%x", folder, id[:4], id[4:6], id[6:8], id[8:10], id[10:])
-	claim := must(json.Marshal(map[string]any{
-		"Version": "BILLPG_DRAFT_4.2",
-		"Host":    must(url.Parse(issuer)).Hostname(),
-		"Now":     time.Now().Unix(),
-		"Unus":    encode(random(16)),
-		"Verify":  verify,
-	}))
-
-	// The hash covers draft 4.2's fixed salt, then exactly the bytes that the header holds.
-	salt := must(base64.StdEncoding.DecodeString("MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw="))
-	hash := sha256.Sum256(append(salt, claim...))
-	send(http.MethodPut, verify, "Content-Type", "text/plain", encode(hash[:]))
-	fmt.Println(send(http.MethodGet, issuer, "Authorization", "HashBack "+encode(claim), ""))
-}
-
-func send(method, target, header, value, body string) string {
-	req := must(http.NewRequest(method, target, strings.NewReader(body)))
-	req.Header.Set(header, value)
-	transport := &http.Transport{TLSClientConfig: &tls.Config{}}
-	if file := os.Getenv("CA_FILE"); file != "" {
-		transport.TLSClientConfig.RootCAs = x509.NewCertPool()
-		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(must(os.ReadFile(file)))
-	}
-	// Only for development servers: not every resolver knows names under .localhost.
-	if strings.HasSuffix(req.URL.Hostname(), ".localhost") {
-		transport.DialContext = func(context.Context, string, string) (net.Conn, error) {
-			return net.Dial("tcp", "127.0.0.1:"+req.URL.Port())
-		}
-	}
-	resp := must(transport.RoundTrip(req)) // This follows no redirect.
-	reply := must(io.ReadAll(resp.Body))
-	if resp.StatusCode >= http.StatusMultipleChoices {
-		log.Fatalf("%s %s: %s %s", method, target, resp.Status, reply)
-	}
-	return string(reply)
-}
-
-func random(n int) []byte {
-	b := make([]byte, n)
-	must(rand.Read(b))
-	return b
-}
-
-func must[T any](value T, err error) T {
+	reply, err := exchange(os.Getenv("ISSUER"), os.Getenv("RANGE"), os.Getenv("WEBROOT"))
 	if err != nil {
 		log.Fatal(err)
 	}
-	return value
+	fmt.Println(reply)
+}
+
+// prove returns the Authorization header of a claim in draft 4.2, and the hash to publish.
+func prove(host string, now int64, unus, verify string) (header, hash string) {
+	claim, _ := json.Marshal(struct {
+		Version, Host string
+		Now           int64
+		Unus, Verify  string
+	}{"BILLPG_DRAFT_4.2", host, now, unus, verify})
+	salt, _ := base64.StdEncoding.DecodeString("MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw=")
+	sum := sha256.Sum256(append(salt, claim...))
+	return "HashBack " + encode(claim), encode(sum[:])
+}
+
+func exchange(issuer, folder, webroot string) (string, error) {
+	route, err := url.Parse(issuer)
+	if err != nil || route.Scheme != "https" || !strings.HasPrefix(folder, "https://") {
+		return "", errors.New("ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/")
+	}
+	if strings.Trim(route.Path, "/") == "" {
+		route.Path = "/api/bearer_token"
+	}
+	b := make([]byte, 32)
+	_, _ = rand.Read(b) // It never fails.
+	name := fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:16])
+	if webroot != "" || strings.HasSuffix(folder, "/") && !strings.HasSuffix(folder, "/hash/") {
+		name += ".txt"
+	}
+	header, hash := prove(route.Hostname(), time.Now().Unix(), encode(b[16:]), folder+name)
+	if file := filepath.Join(webroot, name); webroot != "" {
+		defer func() { _ = os.Remove(file) }()
+		if err := cmp.Or(os.WriteFile(file, []byte(hash), 0o644), os.Chmod(file, 0o644)); err != nil {
+			return "", fmt.Errorf("WEBROOT must be a folder that this user can write to: %w", err)
+		}
+	} else {
+		defer func() { _, _ = send(http.MethodDelete, folder+name, "Accept", "*/*", "") }()
+		if _, err := send(http.MethodPut, folder+name, "Content-Type", "text/plain", hash); err != nil {
+			return "", err
+		}
+	}
+	reply, err := send(http.MethodGet, route.String(), "Authorization", header, "")
+	if err == nil && !strings.Contains(reply, `"BearerToken"`) {
+		err = fmt.Errorf("%s sent no token; the token route is usually /api/bearer_token", route)
+	}
+	return reply, err
+}
+
+// send makes one request, and follows no redirect.
+func send(method, target, header, value, body string) (string, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 15*time.Second)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, method, target, strings.NewReader(body))
+	if err != nil {
+		return "", err
+	}
+	req.Header.Set(header, value)
+	transport := &http.Transport{TLSClientConfig: &tls.Config{}}
+	if file := os.Getenv("CA_FILE"); file != "" {
+		pem, err := os.ReadFile(file)
+		if err != nil {
+			return "", err
+		}
+		transport.TLSClientConfig.RootCAs = x509.NewCertPool()
+		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(pem)
+	}
+	if os.Getenv("DEV_LOCALHOST") != "" && strings.HasSuffix(req.URL.Hostname(), ".localhost") {
+		transport.DialContext = func(context.Context, string, string) (net.Conn, error) {
+			return net.Dial("tcp", "127.0.0.1:"+cmp.Or(req.URL.Port(), "443"))
+		}
+	}
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		return "", fmt.Errorf("%s %s: %w", method, target, err)
+	}
+	defer func() { _ = resp.Body.Close() }()
+	reply, err := io.ReadAll(io.LimitReader(resp.Body, 64<<10))
+	if resp.StatusCode/100 == 2 {
+		return string(reply), err
+	}
+	if strings.HasPrefix(http.DetectContentType(reply), "text/html") {
+		return "", fmt.Errorf("%s %s answered %d with an HTML page", method, target, resp.StatusCode)
+	}
+	return "", fmt.Errorf("%s %s answered %d %#.1000q", method, target, resp.StatusCode, strings.TrimSpace(string(reply)))
 }

@@ -1,0 +1,283 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/hashback/hashback/certs"
+	. "github.com/hashback/hashback/internal/testenv"
+	"github.com/hashback/hashback/pkg/hashback"
+)
+
+var (
+	// The scripts cache and retry. The hashback command has its own tests of that, and the Go sample does neither.
+	scripts     = []string{"client.py", "client.mjs", "client.php", "client.sh"}
+	everyClient = append([]string{"hashback", "go"}, scripts...)
+	programs    = map[string]string{"client.py": "python3", "client.mjs": "node", "client.php": "php", "client.sh": "sh"}
+
+	buildGoSample = sync.OnceValue(func() error { return runIn(Root(), "go", "build", "-o", shared+"/go-sample", "./scripts/clients/go") })
+)
+
+func samplePath(name string) string { return filepath.Join(Root(), "scripts/clients", name) }
+
+// clientCommand returns a client's command. Without a webroot it uses PUT. It has no cache unless more sets one.
+func clientCommand(t *testing.T, name, issuerURL, hashRange, webroot string, more ...string) (cmd *exec.Cmd) {
+	switch name {
+	case "hashback":
+		way := "--put"
+		if webroot != "" {
+			way = "--webroot=" + webroot
+		}
+		return command(name, "token", issuerURL, "--json", "--ca-file", caFile, "--verify-url", hashRange, way)
+	case "go":
+		Check(t, buildGoSample())
+		cmd = command("go-sample")
+	case "client.sh":
+		Tool(t, "curl")
+		Tool(t, "openssl")
+		fallthrough
+	default:
+		cmd = exec.Command(Tool(t, programs[name]), samplePath(name))
+	}
+	cmd.Env = slices.Concat(os.Environ(), []string{"ISSUER=" + issuerURL, "RANGE=" + hashRange, "WEBROOT=" + webroot,
+		"CA_FILE=" + caFile, "DEV_LOCALHOST=1", "CACHE=", "no_proxy=*"}, more)
+	return cmd
+}
+
+func forEach(t *testing.T, clients []string, test func(t *testing.T, name string)) {
+	t.Parallel()
+	for _, name := range clients {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, name)
+		})
+	}
+}
+
+// startWebsite serves a folder with nginx. It returns the range, and its folder.
+func startWebsite(t *testing.T, root, directives string) (hashRange, webroot string) {
+	port, webroot := FreePorts(1), filepath.Join(root, "hashback")
+	Check(t, os.Mkdir(webroot, 0o755))
+	startNginx(t, port, fmt.Sprintf("server { listen 127.0.0.1:%d ssl; ssl_certificate %s; ssl_certificate_key %s; root %s; %s }", port, certFile, keyFile, root, directives))
+	return fmt.Sprintf("https://carol.localhost:%d/hashback/", port), webroot
+}
+
+func issuerFor(t *testing.T, hashRange, settings string) *server {
+	return newServer(t, "issuer").configure("[hashback]\nstrict = true\n%s\n[[partners]]\nname = \"carol\"\nurls = [%q]\nscopes = [\"read\", \"a+b\", \"write\"]\naudiences = [\"billing\"]", settings, hashRange).start()
+}
+
+func wantEmpty(t *testing.T, dir string) {
+	t.Helper()
+	if left := Must(os.ReadDir(dir)); len(left) > 0 {
+		t.Errorf("left behind: %v", left)
+	}
+}
+
+func TestEachClientGetsATokenThroughNginx(t *testing.T) {
+	forEach(t, everyClient, func(t *testing.T, name string) {
+		hashRange, webroot := startWebsite(t, t.TempDir(), "dav_methods PUT DELETE;")
+		issuer := issuerFor(t, hashRange, "")
+		issuer.greetsReply(output(t, clientCommand(t, name, issuer.URL, hashRange, webroot)), "carol")
+		issuer.greetsReply(output(t, clientCommand(t, name, issuer.tokenURL(), hashRange, "")), "carol")
+		wantEmpty(t, webroot)
+	})
+}
+
+func TestEachClientFailsWithTheCause(t *testing.T) {
+	forEach(t, everyClient, func(t *testing.T, name string) {
+		hashRange, webroot := startWebsite(t, t.TempDir(), "")
+		issuer, site, unserved := issuerFor(t, hashRange, ""), strings.TrimSuffix(hashRange, "/hashback/"), t.TempDir()
+		untrusted := NewSite(t, "issuer.localhost", http.NotFoundHandler(), Must(Must(certs.NewCA()).Issue("issuer.localhost")))
+		hostile := NewSite(t, "issuer.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/moved" {
+				http.Redirect(w, r, issuer.tokenURL(), http.StatusFound)
+			} else {
+				http.Error(w, "no\x1b[2J\u009b"+strings.Repeat("!", 50_000), http.StatusForbidden)
+			}
+		}))
+		for _, tc := range []struct{ url, hashRange, webroot, want string }{
+			{issuer.at("/api/token"), hashRange, webroot, "not_found"},
+			{issuer.at("/?x"), hashRange, webroot + "/missing", "must be a folder"},
+			{issuer.at("/healthz"), hashRange, webroot, "token route"},
+			{site + "/x", hashRange, webroot, "HTML page"},
+			{fmt.Sprint("https://issuer.localhost:", FreePorts(1)), hashRange, webroot, "(?i)refused|connect"},
+			{strings.Replace(issuer.URL, "https", "http", 1), hashRange, webroot, "https"},
+			{untrusted.URL, hashRange, webroot, "certificate"},
+			{hostile.URL, hashRange, webroot, "403"},
+			{hostile.URL + "/moved", hashRange, webroot, "302"},
+			{issuer.URL, hashRange, unserved, "fetch_status.*answered 404"},
+			{issuer.URL, hashRange, "", "PUT .* answered 405"},
+			{issuer.URL, site + "/other/", webroot, "unknown_caller.*ask the operator.*urn:hashback:"},
+		} {
+			var stdout, stderr strings.Builder
+			cmd := clientCommand(t, name, tc.url, tc.hashRange, tc.webroot)
+			cmd.Stdout, cmd.Stderr = &stdout, &stderr
+			err, said := cmd.Run(), stderr.String()
+			if err == nil || stdout.Len() > 0 || !regexp.MustCompile(tc.want).MatchString(said) || len(said) > 2000 || regexp.MustCompile("<html|Traceback|[\x1b\u009b]").MatchString(said) {
+				t.Errorf("%+v: %v, %.300q, %.2100q", tc, err, &stdout, said)
+			}
+		}
+		if untrusted.Hits.Load() > 0 {
+			t.Error("a header went to a server that is not trusted")
+		}
+		wantEmpty(t, webroot)
+		wantEmpty(t, unserved)
+	})
+}
+
+func TestEachScriptCachesItsTokenPrivately(t *testing.T) {
+	forEach(t, scripts, func(t *testing.T, name string) {
+		hashRange, webroot := startWebsite(t, t.TempDir(), "")
+		issuer, cache := issuerFor(t, hashRange, ""), filepath.Join(t.TempDir(), "cache")
+		token := func(more ...string) string {
+			return decode[hashback.Token](output(t, clientCommand(t, name, issuer.URL, hashRange, webroot, append(more, "CACHE="+cache)...))).BearerToken
+		}
+		first, narrow := token(), token("SCOPE=read a+b", "AUDIENCE=billing")
+		if c := part(narrow, 1); token() != first || c["scope"] != "read a+b" || c["aud"] != "billing" || Must(os.Stat(cache)).Mode().Perm() != 0o700 {
+			t.Errorf("the token was not reused, or the narrow one is %v", c)
+		}
+		// Each file has the time to renew, and the later time at which the token is given up.
+		edit := func(pattern, replacement string) {
+			for _, file := range Must(filepath.Glob(cache + "/*")) {
+				write(cache, filepath.Base(file), regexp.MustCompile(pattern).ReplaceAllString(read(file), replacement))
+			}
+		}
+		const renew, end = `^(\D*)[\d.]+`, `^(\D*[\d.]+\D+)[\d.]+`
+		edit(`(?s).+`, "damaged")
+		second := token()
+		edit(renew, "${1}1")
+		third := token()
+		if second == first || third == second {
+			t.Error("a token that was due was not renewed")
+		}
+		issuer.Stop(os.Kill)
+		if edit(renew, "${1}1"); token() != third {
+			t.Error("the live token did not outlast the issuer")
+		}
+		edit(renew, "${1}1")
+		edit(end, "${1}1")
+		fails(t, clientCommand(t, name, issuer.URL, hashRange, webroot, "CACHE="+cache), issuer.URL)
+		fails(t, clientCommand(t, name, issuer.URL, hashRange, webroot, "CACHE="+webroot+"/cache"), "would publish the token")
+	})
+}
+
+func TestEachScriptRetriesWhatPassesByItself(t *testing.T) {
+	forEach(t, scripts, func(t *testing.T, name string) {
+		busy, mishap := hashback.Error{Status: 429, RetryAfter: time.Second}, hashback.Error{Code: hashback.CodeFetchTimeout}
+		for _, tc := range []struct {
+			refusals []hashback.Error
+			hits     int64
+			ok       bool
+		}{
+			{[]hashback.Error{busy, mishap}, 3, true},
+			{[]hashback.Error{mishap, mishap}, 2, false},
+			{[]hashback.Error{{Status: 503, RetryAfter: time.Hour}}, 1, false},
+			{[]hashback.Error{{Code: hashback.CodeClockSkew}}, 1, false},
+		} {
+			issuer, dir := refusingIssuer(t, tc.refusals...), t.TempDir()
+			if out, err := clientCommand(t, name, issuer.URL, "https://carol.localhost/hb/", dir).CombinedOutput(); (err == nil) != tc.ok || issuer.Hits.Load() != tc.hits {
+				t.Errorf("%v: %v after %d tries: %s", tc.refusals, err, issuer.Hits.Load(), out)
+			}
+			wantEmpty(t, dir)
+		}
+	})
+}
+
+func TestEachScriptRemovesItsHashWhenStopped(t *testing.T) {
+	forEach(t, scripts, func(t *testing.T, name string) {
+		dir, answer := t.TempDir(), make(chan struct{})
+		issuer := NewSite(t, "issuer.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			select {
+			case <-answer:
+			case <-r.Context().Done():
+			}
+			_, _ = io.WriteString(w, cannedToken)
+		}))
+		cmd := clientCommand(t, name, issuer.URL, "https://carol.localhost/hb/", dir)
+		cmd.Args, cmd.Path = append([]string{"sh", "-c", `umask 077; exec "$@"`, "sh"}, cmd.Args...), Tool(t, "sh")
+		p := Start(t, cmd).Await(t, "the request", func() bool { return issuer.Hits.Load() == 1 })
+		if mode := Must(os.Stat(Must(filepath.Glob(dir + "/*"))[0])).Mode(); mode != 0o644 {
+			t.Errorf("the hash file's mode is %v", mode)
+		}
+		Check(t, p.Process.Signal(syscall.SIGTERM))
+		if name == "client.sh" || name == "client.php" { // These act on a signal once their request has ended.
+			close(answer)
+		}
+		if p.Stop(syscall.Signal(0)) == 0 {
+			t.Error("it exited with 0")
+		}
+		wantEmpty(t, dir)
+	})
+}
+
+func TestEachScriptMakesTheVectors(t *testing.T) {
+	forEach(t, scripts, func(t *testing.T, name string) {
+		var claims [][]any
+		var got, want []string
+		for _, v := range ReadVectors(t).Claims {
+			if name == "client.sh" && v.Rounds == 0 {
+				Tool(t, "openssl")
+				got = append(got, output(t, exec.Command(Tool(t, "sh"), samplePath(name), "prove", v.Version, v.Host, fmt.Sprint(v.Now), v.Unus, v.URL)))
+			} else if name == "client.sh" {
+				continue
+			}
+			claims, want = append(claims, []any{v.Version, v.Host, v.Now, v.Unus, v.Rounds, v.URL}), append(want, v.Header+"\n"+v.Hash)
+		}
+		if name != "client.sh" {
+			got = append(got, output(t, importing(t, name, map[string]string{
+				"client.py":  `for c in json.loads(os.environ["INPUT"]): print(*client.prove(*c), sep="\n")`,
+				"client.mjs": `for (const c of JSON.parse(process.env.INPUT)) console.log(client.prove(...c).join("\n"));`,
+				"client.php": `foreach (json_decode(getenv("INPUT")) as $c) echo implode("\n", HashBack\prove(...$c)), "\n";`,
+			}, claims)))
+		}
+		if len(want) == 0 || strings.Join(got, "\n") != strings.Join(want, "\n") {
+			t.Errorf("got\n%s\nwant\n%s", got, want)
+		}
+	})
+}
+
+// importing runs a program that imports a script, and has input in $INPUT as JSON.
+func importing(t *testing.T, name string, source map[string]string, input any) *exec.Cmd {
+	args := map[string][]string{
+		"client.py":  {"-Bc", "import client, json, os\n" + source[name]},
+		"client.mjs": {"--input-type=module", "-e", `import * as client from "./client.mjs";` + source[name]},
+		"client.php": {"-r", `require "client.php";` + source[name]},
+	}
+	cmd := exec.Command(Tool(t, programs[name]), args[name]...)
+	cmd.Dir, cmd.Env = samplePath(""), append(os.Environ(), "INPUT="+string(Must(json.Marshal(input))), "TMPDIR="+t.TempDir(), "no_proxy=*")
+	return cmd
+}
+
+func TestEachScriptCanBeImportedAndFollowsTheIssuersTerms(t *testing.T) {
+	forEach(t, scripts[:3], func(t *testing.T, name string) {
+		hashRange, webroot := startWebsite(t, t.TempDir(), "")
+		issuer := issuerFor(t, hashRange, "drafts = [\"4-0\"]\nmin_rounds = 3")
+		tokens := strings.Fields(output(t, importing(t, name, map[string]string{
+			"client.py": `from concurrent.futures import ThreadPoolExecutor
+i, r, w, ca = json.loads(os.environ["INPUT"])
+c = client.Client(i, r, webroot=w, ca_file=ca, dev_localhost="1")
+print(*ThreadPoolExecutor(2).map(c.token, [False, False]), c.token(fresh=True))`,
+			"client.mjs": `const [issuer, range, webroot, caFile] = JSON.parse(process.env.INPUT);
+const c = new client.Client({issuer, range, webroot, caFile, devLocalhost: true});
+console.log(...await Promise.all([c.token(), c.token()]), await c.token(true));`,
+			"client.php": `[$i, $r, $w, $ca] = json_decode(getenv("INPUT"));
+$c = new HashBack\Client($i, $r, webroot: $w, caFile: $ca, devLocalhost: true);
+echo $c->token(), " ", $c->token(), " ", $c->token(fresh: true);`,
+		}, []string{issuer.URL, hashRange, webroot, caFile})))
+		if issuer.greets(tokens[2], "carol"); tokens[0] != tokens[1] || tokens[1] == tokens[2] {
+			t.Error("the token was not shared, or the fresh one is old")
+		}
+	})
+}

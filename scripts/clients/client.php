@@ -1,0 +1,264 @@
+<?php
+
+// Gets HashBack tokens, with nothing but PHP 8.1 or later and its openssl extension.
+//
+// Require it:
+//
+//   $hashback = new HashBack\Client('https://issuer.example', 'https://you.example/hashback/', webroot: '/var/www/hashback');
+//   $header = 'Authorization: Bearer ' . $hashback->token();
+//
+// Or run it, and it prints the issuer's reply. Each setting is then a variable, such as CA_FILE for $caFile:
+//
+//   ISSUER=https://issuer.example RANGE=https://you.example/hashback/ WEBROOT=/var/www/hashback php client.php
+
+declare(strict_types=1);
+
+namespace HashBack;
+
+const SALT_A = 'cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k=';
+const SALT_B = 'MGrvPY28enVH8lmkmlksLxQqIvX65oseOPAoqCO4XPw=';
+// For each draft: the URL's member, the bytes in Unus, whether it has Rounds, and the salt.
+const DRAFTS = [
+    'BILLPG_DRAFT_4.2' => ['Verify', 16, false, SALT_B],
+    'BILLPG_DRAFT_4.1' => ['Verify', 16, false, SALT_A],
+    'BILLPG_DRAFT_4.0' => ['Verify', 16, true, SALT_A],
+    'BILLPG-DRAFT-4-0' => ['VerifyUrl', 32, true, SALT_A],
+];
+
+/** @return string[] a claim's Authorization header, and the hash to publish */
+function prove(string $draft, string $host, int $now, string $unus, int $rounds, string $url): array
+{
+    [$member, , $hasRounds, $salt] = DRAFTS[$draft];
+    $members = ['Version' => $draft, 'Host' => $host, 'Now' => $now, 'Unus' => $unus] + ($hasRounds ? ['Rounds' => $rounds] : []);
+    $claim = (string) json_encode($members + [$member => $url], JSON_UNESCAPED_SLASHES | JSON_UNESCAPED_UNICODE);
+    $key = (string) base64_decode($salt);
+    $hash = $hasRounds ? hash_pbkdf2('sha256', $claim, $key, $rounds, 32, true) : hash('sha256', $key . $claim, true);
+    return ['HashBack ' . base64_encode($claim), base64_encode($hash)];
+}
+
+/** A failed exchange. $status is 0 if no reply came, and $said is the reply's JSON. */
+final class HashBackError extends \RuntimeException
+{
+    /** @param mixed[] $said */
+    public function __construct(string $message, public int $status = -1, public array $said = [], public int $wait = 0)
+    {
+        parent::__construct((string) preg_replace('/[^ -~]/', ' ', substr($message, 0, 1500)));
+    }
+}
+
+final class Client
+{
+    // A web server that runs the cache file as a script prints nothing of what follows this.
+    private const GUARD = '<?php __halt_compiler();';
+
+    private string $route;
+    private int $rounds = 1;
+
+    public function __construct(
+        string $issuer, // its token route; a bare origin means /api/bearer_token
+        private string $range, // the folder of your website that is registered with the issuer
+        private string $webroot = '', // that folder on this machine; without it, the hash is sent with PUT
+        string $scope = '',
+        string $audience = '',
+        private ?string $cache = null, // a private folder for the token; default: one in the temporary folder; '' for none
+        private string $caFile = '', // the CAs to trust, in place of the system's
+        private string $draft = 'BILLPG_DRAFT_4.2', // the one to try first
+        private bool $devLocalhost = false, // for development: names under .localhost are 127.0.0.1
+    ) {
+        if (!preg_match('#^https://[^/]+/.*[/=]$#', $range) || !preg_match('#^https://[^/?]+#', $issuer)) {
+            throw new HashBackError('ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/');
+        }
+        if (!array_key_exists($draft, DRAFTS)) {
+            throw new HashBackError('DRAFT must be one of ' . implode(', ', array_keys(DRAFTS)));
+        }
+        $route = (string) preg_replace('#^(https://[^/?]+)/?(?=\?|$)#', '$1/api/bearer_token', $issuer);
+        $asked = http_build_query(array_filter(['scope' => $scope, 'audience' => $audience], 'strlen'), '', '&');
+        $this->route = $asked === '' ? $route : $route . (str_contains($route, '?') ? '&' : '?') . $asked;
+    }
+
+    /** Returns a live token. Ask for a fresh one if an API has refused the last. */
+    public function token(bool $fresh = false): string
+    {
+        return $this->reply($fresh)['BearerToken'];
+    }
+
+    /** @return mixed[] the issuer's whole reply, which is renewed in the last quarter of its life */
+    public function reply(bool $fresh = false): array
+    {
+        $file = $this->openCache();
+        try {
+            flock($file, LOCK_EX); // Requests that come together make one exchange.
+            $kept = (array) json_decode(substr((string) stream_get_contents($file), strlen(self::GUARD)), true) + ['renew' => 0, 'end' => 0];
+            $start = time();
+            if (!$fresh && $start < $kept['renew']) {
+                return $kept['reply'];
+            }
+            try {
+                $reply = $this->retry();
+                $life = empty($reply['ExpiresAt']) ? 60 : (int) $reply['ExpiresAt'] - (int) ($reply['IssuedAt'] ?? $start);
+                $kept = ['renew' => $start + $life * 0.75, 'end' => $start + $life * 0.9, 'reply' => $reply];
+            } catch (HashBackError $error) {
+                if ($fresh || time() >= $kept['end']) {
+                    throw $error;
+                }
+                $kept['renew'] = min(time() + 30, $kept['end']); // The old one still serves.
+            }
+            ftruncate($file, 0);
+            rewind($file);
+            fwrite($file, self::GUARD . json_encode($kept));
+            return $kept['reply'];
+        } finally {
+            fclose($file);
+        }
+    }
+
+    /** @return resource */
+    private function openCache()
+    {
+        if ($this->cache === '') {
+            return fopen('php://memory', 'r+');
+        }
+        $probe = tmpfile(); // Its owner is this user, which PHP cannot name without an extension.
+        $user = $probe ? fstat($probe)['uid'] : getmyuid();
+        $folder = rtrim($this->cache ?? sys_get_temp_dir() . "/hashback-client-$user", '/');
+        $info = is_dir($folder) || @mkdir($folder, 0700, true) || is_dir($folder) ? lstat($folder) : false;
+        if (!$info || (PHP_OS_FAMILY !== 'Windows' && ($info['uid'] !== $user || ($info['mode'] & 0077) !== 0))) {
+            throw new HashBackError("CACHE must be a folder that this user owns, with mode 700; $folder is not");
+        }
+        foreach (array_filter([$this->webroot, $_SERVER['DOCUMENT_ROOT'] ?? '']) as $public) {
+            if (realpath($public) && str_starts_with(realpath($folder) . DIRECTORY_SEPARATOR, realpath($public) . DIRECTORY_SEPARATOR)) {
+                throw new HashBackError("CACHE is inside $public, which would publish the token");
+            }
+        }
+        return @fopen("$folder/" . hash('sha256', "$this->route $this->range") . '.php', 'c+')
+            ?: throw new HashBackError("CACHE must be a folder that this user can write to; $folder is not");
+    }
+
+    /** @return mixed[] */
+    private function retry(): array
+    {
+        // Follow the issuer's terms, wait while it is busy, and try once more after a mishap.
+        for ($tries = 1, $mishaps = 0;; $tries++) {
+            try {
+                return $this->exchange();
+            } catch (HashBackError $error) {
+                $offered = array_values(array_intersect(array_keys(DRAFTS), (array) ($error->said['AcceptVersions'] ?? [])));
+                $rounds = $error->said['AcceptRounds'] ?? 0;
+                $mishap = in_array($error->status, [0, 502, 504], true)
+                    || in_array($error->said['code'] ?? '', ['fetch_connect', 'fetch_timeout', 'replayed'], true);
+                $mishaps += (int) $mishap;
+                if ($tries === 5 || $mishaps > 1 || $error->wait > 10) {
+                    throw $error;
+                } elseif ($offered && !in_array($this->draft, $offered, true)) {
+                    $this->draft = $offered[0];
+                } elseif (is_int($rounds) && $rounds > 0 && $rounds <= 10000 && $rounds !== $this->rounds) {
+                    $this->rounds = $rounds;
+                } elseif ($mishap || $error->status === 429 || $error->status === 503) {
+                    usleep((int) (max($error->wait, $tries / 2) * 1e6) + random_int(0, 1000000));
+                } else {
+                    throw $error;
+                }
+            }
+        }
+    }
+
+    /** @return mixed[] */
+    private function exchange(): array
+    {
+        $bare = str_ends_with($this->range, '=') || ($this->webroot === '' && parse_url($this->range, PHP_URL_PATH) === '/hash/');
+        $name = vsprintf('%s%s-%s-%s-%s-%s%s%s', str_split(bin2hex(random_bytes(16)), 4)) . ($bare ? '' : '.txt');
+        [$url, $path] = [$this->range . $name, "$this->webroot/$name"];
+        $host = (string) parse_url($this->route, PHP_URL_HOST);
+        $host = function_exists('idn_to_utf8') ? (string) idn_to_utf8($host) : $host; // An xn-- name needs the intl extension.
+        [$header, $hash] = prove($this->draft, $host, time(), base64_encode(random_bytes(DRAFTS[$this->draft][1])), $this->rounds, $url);
+        try {
+            if ($this->webroot === '') {
+                $this->send('PUT', $url, ['Content-Type: text/plain'], $hash);
+            } elseif (!@file_put_contents($path, $hash) || !@chmod($path, 0644)) {
+                throw new HashBackError('WEBROOT must be a folder that this user can write to: ' . (error_get_last()['message'] ?? ''));
+            }
+            $reply = $this->send('GET', $this->route, ["Authorization: $header", 'Accept: application/json']);
+        } finally {
+            try {
+                $this->webroot === '' ? $this->send('DELETE', $url, []) : @unlink($path);
+            } catch (HashBackError $_) {
+                // A hash host has no DELETE, and forgets by itself.
+            }
+        }
+        if (!is_string($reply['BearerToken'] ?? null) || !preg_match('/^[!-~]+$/D', $reply['BearerToken'])) {
+            throw new HashBackError("$this->route sent no token. The token route is usually /api/bearer_token.");
+        }
+        return $reply;
+    }
+
+    /**
+     * Makes one request, and follows no redirect.
+     * @param string[] $headers
+     * @return mixed[]
+     */
+    private function send(string $method, string $url, array $headers, string $body = ''): array
+    {
+        [$host, $authority] = [(string) parse_url($url, PHP_URL_HOST), explode('/', $url)[2]];
+        $address = $this->devLocalhost && str_ends_with($host, '.localhost') ? '127.0.0.1' : $host;
+        $context = stream_context_create([
+            'http' => [
+                'method' => $method, 'header' => [...$headers, "Host: $authority"], 'content' => $body,
+                'timeout' => 15, 'follow_location' => 0, 'ignore_errors' => true,
+            ],
+            'ssl' => ['peer_name' => $host] + ($this->caFile === '' ? [] : ['cafile' => $this->caFile]),
+        ]);
+        $warnings = [];
+        set_error_handler(function (int $_, string $warning) use (&$warnings): bool {
+            $warnings[] = $warning;
+            return true;
+        });
+        try {
+            $stream = fopen(substr_replace($url, $address, strlen('https://'), strlen($host)), 'r', false, $context);
+            $text = $stream ? trim((string) stream_get_contents($stream, 65536)) : throw new HashBackError("$method $url: $warnings[0]", 0);
+        } finally {
+            restore_error_handler();
+        }
+        $head = implode("\n", stream_get_meta_data($stream)['wrapper_data']);
+        [$status, $said] = [(int) substr($head, strlen('HTTP/1.1 '), 3), (array) json_decode($text, true)];
+        if (intdiv($status, 100) === 2) {
+            return $said;
+        }
+        $advice = implode(' ', array_filter([$said['code'] ?? null, $said['detail'] ?? null, $said['instance'] ?? null], 'is_string'))
+            ?: (str_starts_with($text, '<') ? 'with an HTML page.' : substr($text, 0, 300));
+        if (($said['code'] ?? '') === 'fetch_status' && $this->webroot !== '') {
+            $advice .= " Is $this->webroot the folder that $this->range serves?";
+        } elseif ($status === 404 || $status === 405) {
+            $advice .= $method === 'PUT' ? ' Without WEBROOT, RANGE must take PUT.' : ' The token route is usually /api/bearer_token.';
+        }
+        $wait = preg_match('/^Retry-After: *(\d+)/mi', $head, $found) ? (int) $found[1] : 0;
+        throw new HashBackError("$method $url answered $status $advice", $status, $said, $wait);
+    }
+}
+
+// Only the command line runs this, so a visitor who asks for the file gets nothing.
+if (PHP_SAPI === 'cli' && realpath($_SERVER['SCRIPT_FILENAME']) === __FILE__) {
+    if (function_exists('pcntl_signal')) { // This lets the hash be removed.
+        pcntl_async_signals(true);
+        foreach ([SIGINT, SIGTERM] as $signal) {
+            pcntl_signal($signal, fn () => throw new \RuntimeException('stopped'));
+        }
+    }
+    $env = getenv() + ['ISSUER' => '', 'RANGE' => '', 'WEBROOT' => '', 'SCOPE' => '', 'AUDIENCE' => '', 'CACHE' => null, 'CA_FILE' => ''];
+    try {
+        $client = new Client(
+            $env['ISSUER'],
+            $env['RANGE'],
+            $env['WEBROOT'],
+            $env['SCOPE'],
+            $env['AUDIENCE'],
+            $env['CACHE'],
+            $env['CA_FILE'],
+            $env['DRAFT'] ?? 'BILLPG_DRAFT_4.2',
+            !empty($env['DEV_LOCALHOST']),
+        );
+        echo json_encode($client->reply(), JSON_UNESCAPED_SLASHES), "\n";
+    } catch (\RuntimeException $error) {
+        fwrite(STDERR, $error->getMessage() . "\n");
+        exit(1);
+    }
+}
