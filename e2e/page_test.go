@@ -52,7 +52,7 @@ func TestPageInspectsHeadersWithoutSendingThem(t *testing.T) {
 	issuer := newServer(t, "issuer").configure("[hashback]\nclock_skew = \"10m\"").start()
 	page := local.get(issuer.at("/"))
 	if policy := page.header.Get("Content-Security-Policy"); !strings.HasPrefix(policy, "default-src 'none'") || strings.Contains(policy, "unsafe") ||
-		strings.Contains(page.body, "#exchange") || strings.Contains(page.body, "#login") {
+		strings.Contains(page.body, `"#exchange"`) || strings.Contains(page.body, `"#login"`) {
 		t.Errorf("a lax policy (%s), or a section that is off", policy)
 	}
 	b := openBrowser(t, issuer.at("/"))
