@@ -145,8 +145,9 @@ func TestCallKeepsToTheLimitsOfConsent(t *testing.T) {
 		{`"Expires":"2020"`, "", "/", "Expires", 403, 0},
 		{`"GetsPerHour":6`, "?check=1", "/", "this needs 30", 403, 0},
 		{`"GetsPerHour":6,"Url":["/test/"],"CallerIP":["127.0.0.1"]`, "", "/test/x", "Refused", 200, 4},
-		{`"GetsPerHour":6`, "", "/", "6 of the 6 requests", 200, 2},
-		{`"GetsPerHour":6`, "", "/", "rate_limited", 429, 0},
+		{`"GetsPerHour":6`, "", "/", "this needs 3", 429, 0},
+		{`"GetsPerHour":6`, "?draft=4.0", "/", "6 of the 6 requests", 200, 2},
+		{`"GetsPerHour":6`, "?draft=4.0", "/", "rate_limited", 429, 0},
 	} {
 		limits.Store(tc.limits)
 		before := calls.Load()

@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -101,9 +103,12 @@ func TestEachClientFailsWithTheCause(t *testing.T) {
 		issuer, site, unserved := issuerFor(t, hashRange, ""), strings.TrimSuffix(hashRange, "/hashback/"), t.TempDir()
 		untrusted := NewSite(t, "issuer.localhost", http.NotFoundHandler(), Must(Must(certs.NewCA()).Issue("issuer.localhost")))
 		hostile := NewSite(t, "issuer.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == "/moved" {
+			switch r.URL.Path {
+			case "/moved":
 				http.Redirect(w, r, issuer.tokenURL(), http.StatusFound)
-			} else {
+			case "/echo":
+				_, _ = io.WriteString(w, r.URL.Query().Get("reply"))
+			default:
 				http.Error(w, "no\x1b[2J\u009b"+strings.Repeat("!", 50_000), http.StatusForbidden)
 			}
 		}))
@@ -117,6 +122,9 @@ func TestEachClientFailsWithTheCause(t *testing.T) {
 			{untrusted.URL, hashRange, webroot, "certificate"},
 			{hostile.URL, hashRange, webroot, "403"},
 			{hostile.URL + "/moved", hashRange, webroot, "302"},
+			{hostile.URL + "/echo?reply=" + url.QueryEscape(`<pre>{"BearerToken":"t"}</pre>`), hashRange, webroot, "token route"},
+			{hostile.URL + "/echo?reply=" + url.QueryEscape(`{"BearerToken":null}`), hashRange, webroot, "token route"},
+			{hostile.URL + "/echo?reply=" + url.QueryEscape(`{"BearerToken":"cut`), hashRange, webroot, "token route"},
 			{issuer.URL, hashRange, unserved, "fetch_status.*answered 404"},
 			{issuer.URL, hashRange, "", "PUT .* answered 405"},
 			{issuer.URL, site + "/other/", webroot, "unknown_caller.*ask the operator.*urn:hashback:"},
@@ -169,7 +177,11 @@ func TestEachScriptCachesItsTokenPrivately(t *testing.T) {
 		edit(renew, "${1}1")
 		edit(end, "${1}1")
 		fails(t, clientCommand(t, name, issuer.URL, hashRange, webroot, "CACHE="+cache), issuer.URL)
-		fails(t, clientCommand(t, name, issuer.URL, hashRange, webroot, "CACHE="+webroot+"/cache"), "would publish the token")
+		link := filepath.Join(t.TempDir(), "current")
+		Check(t, os.Symlink(webroot, link))
+		for _, inside := range []string{webroot + "/cache", link + "/new/cache"} {
+			fails(t, clientCommand(t, name, issuer.URL, hashRange, webroot, "CACHE="+inside), "would publish the token")
+		}
 	})
 }
 
@@ -191,6 +203,32 @@ func TestEachScriptRetriesWhatPassesByItself(t *testing.T) {
 				t.Errorf("%v: %v after %d tries: %s", tc.refusals, err, issuer.Hits.Load(), out)
 			}
 			wantEmpty(t, dir)
+		}
+	})
+}
+
+func TestEachScriptReadsAnotherVerifiersHeaders(t *testing.T) {
+	forEach(t, scripts, func(t *testing.T, name string) {
+		issuer := NewSite(t, "issuer.localhost", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			claim, _ := base64.StdEncoding.DecodeString(strings.TrimPrefix(r.Header.Get("Authorization"), "HashBack "))
+			switch {
+			case r.URL.Path == "/busy":
+				w.Header().Set("Retry-After", time.Now().Add(time.Hour).UTC().Format(http.TimeFormat))
+				w.WriteHeader(http.StatusServiceUnavailable)
+			case strings.Contains(string(claim), "DRAFT_4.1"):
+				_, _ = io.WriteString(w, `{"BearerToken":"t","ExpiresAt":"soon"}`)
+			default:
+				w.Header().Set("WWW-Authenticate", `HashBack version="BILLPG_DRAFT_4.1"`)
+				w.WriteHeader(http.StatusUnauthorized)
+			}
+		}))
+		if fails(t, clientCommand(t, name, issuer.URL+"/busy", "https://carol.localhost/hb/", t.TempDir()), "503"); issuer.Hits.Load() != 1 {
+			t.Error("a Retry-After with a date was ignored")
+		}
+		if cmd := clientCommand(t, name, issuer.URL, "https://carol.localhost/hb/", t.TempDir(), "DRAFT="); name == "client.sh" {
+			fails(t, cmd, "set DRAFT")
+		} else if out := output(t, cmd); decode[hashback.Token](out).BearerToken != "t" {
+			t.Error(out)
 		}
 	})
 }

@@ -14,7 +14,7 @@ import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { chmod, mkdir, readFile, rename, rm, writeFile } from "node:fs/promises";
 import { request } from "node:https";
 import { homedir } from "node:os";
-import { join, resolve, sep } from "node:path";
+import { basename, dirname, join, resolve, sep } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { domainToUnicode, fileURLToPath } from "node:url";
 
@@ -72,7 +72,7 @@ function parse(text) {
 }
 
 /** @type {(path: string) => string} */
-const real = (path) => (existsSync(path) ? realpathSync(path) : resolve(path));
+const real = (path) => (existsSync(path) ? realpathSync(path) : join(real(dirname(resolve(path))), basename(path)));
 
 export class Client {
   #settings; #route; #file; #draft; #ca; #rounds = 1;
@@ -82,12 +82,13 @@ export class Client {
   /** @param {Settings} settings */
   constructor(settings) {
     const { issuer, range, webroot, scope, audience, cache, caFile, draft } = (this.#settings = settings);
-    if (!/^https:\/\/[^/]+\/.*[/=]$/.test(range) || !issuer.startsWith("https://") || !URL.canParse(issuer) || !URL.canParse(range)) {
+    if (!/^https:\/\/[^/]+\/.*[/=]$/.test(range) || !issuer?.startsWith("https://") || !URL.canParse(issuer) || !URL.canParse(range)) {
       throw new HashBackError("ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/");
     }
     this.#draft = draft || "BILLPG_DRAFT_4.2";
     if (!Object.hasOwn(drafts, this.#draft)) throw new HashBackError(`DRAFT must be one of ${Object.keys(drafts).join(", ")}`);
     if (cache && webroot && (real(cache) + sep).startsWith(real(webroot) + sep)) throw new HashBackError("CACHE is inside WEBROOT, which would publish the token");
+    if (caFile && !existsSync(caFile)) throw new HashBackError(`CA_FILE must be a PEM file, and there is no ${caFile}`);
     this.#ca = caFile ? readFileSync(caFile) : undefined;
     this.#route = new URL(issuer);
     if (this.#route.pathname === "/") this.#route.pathname = "/api/bearer_token";
@@ -101,7 +102,8 @@ export class Client {
 
   /** Returns the issuer's whole reply. It is renewed in the last quarter of its life. @returns {Promise<Reply>} */
   async reply(fresh = false) {
-    if (fresh || Date.now() / 1000 >= this.#kept.renew) await (this.#renewal ??= this.#renew(fresh).finally(() => { this.#renewal = undefined; }));
+    const due = this.#renewal ? this.#kept.end : this.#kept.renew; // While another renews it, a live token serves.
+    if (fresh || Date.now() / 1000 >= due) await (this.#renewal ??= this.#renew(fresh).finally(() => { this.#renewal = undefined; }));
     return { ...this.#kept.reply };
   }
 
@@ -113,7 +115,7 @@ export class Client {
     if (!fresh && start < this.#kept.renew) return;
     try {
       const reply = await this.#retry();
-      const life = reply.ExpiresAt ? reply.ExpiresAt - (reply.IssuedAt || start) : 60;
+      const life = (reply.ExpiresAt && reply.ExpiresAt - (reply.IssuedAt || start)) || 60;
       this.#kept = { renew: start + life * 0.75, end: start + life * 0.9, reply };
     } catch (error) {
       if (fresh || !(Date.now() / 1000 < this.#kept.end)) throw error;
@@ -191,7 +193,10 @@ export class Client {
     let advice = [said.code, said.detail, said.instance].filter(Boolean).join(" ") || (/^\s*</.test(text) ? "with an HTML page." : text.slice(0, 300));
     if (said.code === "fetch_status" && webroot) advice += ` Is ${webroot} the folder that ${range} serves?`;
     else if (status === 404 || status === 405) advice += method === "PUT" ? " Without WEBROOT, RANGE must take PUT." : " The token route is usually /api/bearer_token.";
-    throw new HashBackError(`${method} ${url} answered ${status} ${advice}`, status, said, Number(reply.headers["retry-after"]) || 0);
+    else if (status < 400) advice = "with a redirect. Use the final URL.";
+    const wait = Number(reply.headers["retry-after"] ?? 0); // A date is taken for a long wait.
+    throw new HashBackError(`${method} ${url} answered ${status} ${advice}`, status,
+      { AcceptVersions: reply.headers["www-authenticate"], ...said }, Number.isNaN(wait) ? Infinity : wait);
   }
 }
 

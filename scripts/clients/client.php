@@ -87,8 +87,15 @@ final class Client
     {
         $file = $this->openCache();
         try {
-            flock($file, LOCK_EX); // Requests that come together make one exchange.
-            $kept = (array) json_decode(substr((string) stream_get_contents($file), strlen(self::GUARD)), true) + ['renew' => 0, 'end' => 0];
+            // Requests that come together make one exchange. While another renews it, a live token serves.
+            if (!flock($file, LOCK_EX | LOCK_NB)) {
+                $kept = self::read($file);
+                if (!$fresh && time() < $kept['end']) {
+                    return $kept['reply'];
+                }
+                flock($file, LOCK_EX);
+            }
+            $kept = self::read($file);
             $start = time();
             if (!$fresh && $start < $kept['renew']) {
                 return $kept['reply'];
@@ -110,6 +117,16 @@ final class Client
         } finally {
             fclose($file);
         }
+    }
+
+    /**
+     * @param resource $file
+     * @return mixed[]
+     */
+    private static function read($file): array
+    {
+        rewind($file);
+        return (array) json_decode(substr((string) stream_get_contents($file), strlen(self::GUARD)), true) + ['renew' => 0, 'end' => 0];
     }
 
     /** @return resource */
@@ -229,8 +246,11 @@ final class Client
             $advice .= " Is $this->webroot the folder that $this->range serves?";
         } elseif ($status === 404 || $status === 405) {
             $advice .= $method === 'PUT' ? ' Without WEBROOT, RANGE must take PUT.' : ' The token route is usually /api/bearer_token.';
+        } elseif ($status < 400) {
+            $advice = 'with a redirect. Use the final URL.';
         }
-        $wait = preg_match('/^Retry-After: *(\d+)/mi', $head, $found) ? (int) $found[1] : 0;
+        $said += ['AcceptVersions' => preg_match_all('/BILLPG[\w.-]+/', $head, $listed) ? $listed[0] : []]; // A 401's challenge may list them.
+        $wait = preg_match('/^Retry-After: *(\d*)/mi', $head, $found) ? (int) ($found[1] === '' ? 99 : $found[1]) : 0; // A date is taken for a long wait.
         throw new HashBackError("$method $url answered $status $advice", $status, $said, $wait);
     }
 }
@@ -253,7 +273,7 @@ if (PHP_SAPI === 'cli' && realpath($_SERVER['SCRIPT_FILENAME']) === __FILE__) {
             $env['AUDIENCE'],
             $env['CACHE'],
             $env['CA_FILE'],
-            $env['DRAFT'] ?? 'BILLPG_DRAFT_4.2',
+            ($env['DRAFT'] ?? '') ?: 'BILLPG_DRAFT_4.2',
             !empty($env['DEV_LOCALHOST']),
         );
         echo json_encode($client->reply(), JSON_UNESCAPED_SLASHES), "\n";

@@ -77,6 +77,7 @@ class Client:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"https://[^/]+/.*[/=]", self.range) or not self.issuer.startswith("https://"):
             raise HashBackError("ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/")
+        self.draft = self.draft or Client.draft
         if self.draft not in DRAFTS:
             raise HashBackError("DRAFT must be one of " + ", ".join(DRAFTS))
         if self.cache and self.webroot and (os.path.realpath(self.cache) + os.sep).startswith(os.path.realpath(self.webroot) + os.sep):
@@ -94,22 +95,29 @@ class Client:
 
     def reply(self, fresh: bool = False) -> dict[str, Any]:
         """Returns the issuer's whole reply. It is renewed in the last quarter of its life."""
-        with self._lock:
-            start = time.time()
-            if self.cache and start >= self._kept["renew"]:
-                with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(self._file, "rb") as file:
-                    kept = json.load(file)
-                    self._kept = {"renew": float(kept["renew"]), "end": float(kept["end"]), "reply": dict(kept["reply"])}
-            if fresh or start >= self._kept["renew"]:
-                try:
-                    reply = self._retry()
-                    life = reply["ExpiresAt"] - (reply.get("IssuedAt") or start) if reply.get("ExpiresAt") else 60
-                    self._keep({"renew": start + life * 0.75, "end": start + life * 0.9, "reply": reply})
-                except HashBackError:
-                    if fresh or time.time() >= self._kept["end"]:
-                        raise
-                    self._keep({**self._kept, "renew": min(time.time() + 30, self._kept["end"])})  # The old one still serves.
-            return dict(self._kept["reply"])
+        if self._lock.acquire(blocking=fresh or time.time() >= self._kept["end"]):  # While another renews it, a live token serves.
+            try:
+                self._renew(fresh, time.time())
+            finally:
+                self._lock.release()
+        return dict(self._kept["reply"])
+
+    def _renew(self, fresh: bool, start: float) -> None:
+        if self.cache and start >= self._kept["renew"]:
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(self._file, "rb") as file:
+                kept = json.load(file)
+                self._kept = {"renew": float(kept["renew"]), "end": float(kept["end"]), "reply": dict(kept["reply"])}
+        if not fresh and start < self._kept["renew"]:
+            return
+        try:
+            reply, life = self._retry(), 60.0
+            with contextlib.suppress(KeyError, TypeError, ValueError):
+                life = float(reply["ExpiresAt"]) - float(reply.get("IssuedAt") or start)
+            self._keep({"renew": start + life * 0.75, "end": start + life * 0.9, "reply": reply})
+        except HashBackError:
+            if fresh or time.time() >= self._kept["end"]:
+                raise
+            self._keep({**self._kept, "renew": min(time.time() + 30, self._kept["end"])})  # The old one still serves.
 
     def _keep(self, kept: dict[str, Any]) -> None:
         self._kept = kept
@@ -129,7 +137,7 @@ class Client:
             try:
                 return self._exchange()
             except HashBackError as error:
-                offered = [draft for draft in DRAFTS if draft in (error.said.get("AcceptVersions") or [])]
+                offered = [draft for draft in DRAFTS if draft in str(error.said.get("AcceptVersions"))]
                 rounds, tries = error.said.get("AcceptRounds"), tries + 1
                 mishap = error.status in (0, 502, 504) or error.said.get("code") in ("fetch_connect", "fetch_timeout", "replayed")
                 mishaps += mishap
@@ -203,8 +211,11 @@ class Client:
             advice += f" Is {self.webroot} the folder that {self.range} serves?"
         elif reply.status in (404, 405):
             advice += " Without WEBROOT, RANGE must take PUT." if method == "PUT" else " The token route is usually /api/bearer_token."
-        wait = reply.getheader("Retry-After", "")
-        raise HashBackError(f"{method} {url} answered {reply.status} {advice}", reply.status, said, int(wait) if wait.isdecimal() else 0)
+        elif reply.status < 400:
+            advice = "with a redirect. Use the final URL."
+        said.setdefault("AcceptVersions", reply.getheader("WWW-Authenticate"))
+        wait = reply.getheader("Retry-After", "0")  # A date is taken for a long wait.
+        raise HashBackError(f"{method} {url} answered {reply.status} {advice}", reply.status, said, int(wait) if wait.isdecimal() else 99)
 
 
 def main() -> None:

@@ -40,15 +40,19 @@ send() {
   : >"$work/body" && : >"$work/head"
   # The header goes by standard input, since other users can read a command line.
   status=$(printf '%s\n' "$line" | curl -q --silent --show-error --globoff --max-time 15 --max-filesize 65536 ${CA_FILE:+--cacert "$CA_FILE"} \
-    -X "$method" -H @- -o "$work/body" -D "$work/head" -w '%{http_code}' "$@" "$url" 2>"$work/error") || true
+    -X "$method" -H @- -o "$work/body" -D "$work/head" -w '%{http_code}' "$@" "$url" 2>"$work/error") || status=000
   reply=$(head -c 65536 "$work/body" | LC_ALL=C tr -d '\000-\037')
   case $status/$reply in
     000/*) why="$method $url: $(head -n 1 "$work/error")" ;;
+    3*) why="$method $url answered $status, a redirect. Use the final URL." ;;
     */'<'*) why="$method $url answered $status with an HTML page." ;;
     *) why="$method $url answered $status $reply" ;;
   esac
   case $status in 2??) ;; *) return 1 ;; esac
 }
+
+# real prints the nearest folder of a path that exists, with no symbolic links.
+real() { if [ -d "$1" ]; then (CDPATH='' cd -P -- "$1" && pwd); else real "$(dirname -- "$1")"; fi; }
 
 number() { printf %s "$reply" | sed -n "s/.*\"$1\": *\([1-9][0-9]*\).*/\1/p"; }
 
@@ -75,16 +79,18 @@ retry() {
   mishaps=0
   for try in 1 2 3 4 5; do
     if exchange; then
-      case $reply in *'"BearerToken"'*) return 0 ;; esac
+      if printf %s "$reply" | LC_ALL=C grep -q '^ *{.*"BearerToken" *: *"[!#-~]\{1,\}".*} *$'; then return 0; fi
       why="$ISSUER sent no token. The token route is usually /api/bearer_token."
       return 1
     fi
-    pause=$(sed -n 's/^[Rr]etry-[Aa]fter: *\([0-9]\{1,9\}\).*/\1/p' "$work/head" | head -n 1)
+    pause=$(sed -n 's/^[Rr]etry-[Aa]fter: *//p' "$work/head" | head -n 1 | tr -d '\r ')
+    case $pause in *[!0-9]* | ???*) pause=99 ;; esac # A date is taken for a long wait.
     unpublish
     case $method/$status/$reply in
       */429/* | */503/*) ;;
       */000/* | */50[24]/* | *'"fetch_connect"'* | *'"fetch_timeout"'* | *'"replayed"'*) mishaps=$((mishaps + 1)) ;;
       *'"fetch_status"'*) why="$why${WEBROOT:+ Is $WEBROOT the folder that $RANGE serves?}" && return 1 ;;
+      GET/401/* | *AcceptVersions*) why="$why If it does not speak ${DRAFT:-BILLPG_DRAFT_4.2}, set DRAFT." && return 1 ;;
       PUT/40[45]/*) why="$why Without WEBROOT, RANGE must take PUT." && return 1 ;;
       GET/40[45]/*) why="$why The token route is usually /api/bearer_token." && return 1 ;;
       *) return 1 ;;
@@ -112,7 +118,9 @@ case "$ISSUER $RANGE" in
   https://?*' 'https://?*/*[/=]) ;;
   *) fail "ISSUER must be an https URL, and RANGE one such as https://you.example/hashback/" ;;
 esac
-case $CACHE/ in "${WEBROOT%/}"/*) [ -z "$WEBROOT" ] || fail "CACHE is inside WEBROOT, which would publish the token" ;; esac
+if [ -n "$CACHE" ] && [ -d "$WEBROOT" ]; then
+  case $(real "$CACHE")/ in "$(real "$WEBROOT")"/*) fail "CACHE is inside WEBROOT, which would publish the token" ;; esac
+fi
 host=${ISSUER#https://}
 case ${host%/} in */*) ;; *) ISSUER=${ISSUER%/}/api/bearer_token ;; esac
 host=${host%%[:/]*}
@@ -131,7 +139,9 @@ if [ "$start" -ge "$renew" ]; then # That is the last quarter of the token's lif
     issued=$(number IssuedAt) expires=$(number ExpiresAt) kept=$reply
     life=$((${expires:-$((${issued:-$start} + 60))} - ${issued:-$start}))
     keep $((start + life * 3 / 4)) $((start + life * 9 / 10)) "$kept"
-  elif [ "$(date +%s)" -ge "$end" ]; then # Until then, the old one still serves.
+  elif [ "$(date +%s)" -lt "$end" ]; then # The old one still serves.
+    keep $((start + 60 < end ? start + 60 : end)) "$end" "$kept"
+  else
     fail "$why"
   fi
 fi

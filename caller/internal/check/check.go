@@ -70,8 +70,10 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 		if r.draft, b = rule.among(r.Drafts); r.draft != "" || i < standAlone {
 			v = rule.test(ctx, r)
 		}
-		if v.broke != (basis{}) && slices.Index(levels, v.broke.level) > slices.Index(levels, b.level) {
-			b = v.broke
+		if v.broke != nil {
+			if _, lesser := v.broke.among(r.Drafts); slices.Index(levels, lesser.level) > slices.Index(levels, b.level) {
+				b = lesser
+			}
 		}
 		r.Checks = append(r.Checks, Result{Name: rule.name, Rule: rule.text, Status: v.status, Detail: v.detail, Level: b.level, Source: b.source})
 	}

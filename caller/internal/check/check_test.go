@@ -176,12 +176,13 @@ func TestAFailureHasTheLevelThatTheIssuersDraftsGiveIt(t *testing.T) {
 		{&testIssuer{broken: "redirect", refusal: 400, draft: hashback.Draft42}, "fail     MUST   redirect", 1},
 		{&testIssuer{broken: "redirect", refusal: 400}, "fail     advice redirect", 0},
 		{&testIssuer{broken: "replayed_unus", refusal: 400, draft: hashback.Draft41}, "fail     SHOULD replayed_unus", 0},
-		{&testIssuer{broken: "challenge", refusal: 400}, "fail     MAY    challenge", 0},
-		{&testIssuer{broken: "none", refusal: 500}, "fail     SHOULD wrong_hash", 0},
+		{&testIssuer{broken: "challenge", refusal: 400, draft: hashback.Draft42}, "fail     MAY    challenge", 0},
+		{&testIssuer{broken: "none", refusal: 500, draft: hashback.Draft42}, "fail     SHOULD wrong_hash", 0},
+		{&testIssuer{broken: "none", refusal: 500}, "fail     advice wrong_hash", 0},
 		{&testIssuer{broken: "wrong_hash", refusal: 500}, "fail     MUST   wrong_hash", 1},
 	} {
 		wg.Go(func() {
-			if report := grade(t, tc.issuer); !strings.Contains(report.String(), tc.want) || !strings.Contains(report.String(), "Source: ") || report.Failed(LevelMust) != tc.musts {
+			if report := grade(t, tc.issuer); !strings.Contains(report.String(), tc.want) || !strings.Contains(report.String(), "Source: ") || report.CountAt(LevelMust, Fail) != tc.musts {
 				t.Error(report)
 			}
 		})

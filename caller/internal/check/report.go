@@ -47,10 +47,10 @@ func (r *Report) Count(status string) (n int) {
 // Conclusive reports whether the issuer accepted good claims from start to end.
 func (r *Report) Conclusive() bool { return r.Checks[len(r.Checks)-1].Status == Pass }
 
-// Failed returns how many checks of a level have failed.
-func (r *Report) Failed(level string) (n int) {
+// CountAt returns how many checks of a level have a status.
+func (r *Report) CountAt(level, status string) (n int) {
 	for _, c := range r.Checks {
-		if c.Status == Fail && c.Level == level {
+		if c.Status == status && c.Level == level {
 			n++
 		}
 	}
@@ -76,7 +76,10 @@ func (r *Report) String() string {
 	fmt.Fprintf(&b, "\n%d passed, %d warned, %d failed, %d skipped, in %d requests\n",
 		r.Count(Pass), r.Count(Warn), r.Count(Fail), r.Count(Skipped), r.Requests)
 	if r.Count(Fail) > 0 {
-		fmt.Fprintf(&b, "Failed by level: %d MUST, %d SHOULD, %d MAY, %d advice\n", r.Failed(LevelMust), r.Failed(LevelShould), r.Failed(LevelMay), r.Failed(LevelAdvice))
+		fmt.Fprintf(&b, "Failed by level: %d MUST, %d SHOULD, %d MAY, %d advice\n", r.CountAt(LevelMust, Fail), r.CountAt(LevelShould, Fail), r.CountAt(LevelMay, Fail), r.CountAt(LevelAdvice, Fail))
+	}
+	if n := r.CountAt(LevelMust, Skipped); n > 0 {
+		fmt.Fprintf(&b, "Not tested: %d of the MUST checks\n", n)
 	}
 	return b.String()
 }

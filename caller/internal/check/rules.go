@@ -22,8 +22,10 @@ type basis struct{ level, source string }
 
 var (
 	ownAdvice = basis{LevelAdvice, "our own advice"}
+	// noHTTPFetch is what an issuer breaks that refuses an http URL, but only after fetching it.
+	noHTTPFetch = &rule{basis: ownAdvice}
 	// cleanRefusal is what an issuer breaks that refuses a bad claim, but with a server error.
-	cleanRefusal = basis{LevelShould, "draft 4.2, Verifier Processing"}
+	cleanRefusal = &rule{basis: basis{LevelShould, "draft 4.2, Verifier Processing"}, statedIn: only42}
 
 	onHash = basis{LevelMust, "every draft, Verification Hash Calculation and Publication"}
 	onHost = basis{LevelMust, "every draft, the member Host"}
@@ -50,7 +52,7 @@ const standAlone = 2
 
 var rules = []rule{
 	{"good_claim", "A good claim is accepted.", onHash, nil, findDrafts},
-	{"challenge", "A request with no credentials gets 401 and WWW-Authenticate: HashBack.", basis{LevelMay, "draft 4.2, Advertising Support"}, nil, challenge},
+	{"challenge", "A request with no credentials gets 401 and WWW-Authenticate: HashBack.", basis{LevelMay, "draft 4.2, Advertising Support"}, only42, challenge},
 	{"line_ending_lf", "The hash may end in LF.", onHash, nil, acceptsEnding("\n")},
 	{"line_ending_crlf", "The hash may end in CRLF.", onHash, nil, acceptsEnding("\r\n")},
 	{"line_ending_cr", "The hash may end in CR.", onHash, nil, acceptsEnding("\r")},

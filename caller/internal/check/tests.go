@@ -16,7 +16,7 @@ import (
 type verdict struct {
 	status, detail string
 	// broke is set if what failed is a lesser rule than the one under test.
-	broke basis
+	broke *rule
 }
 
 func say(status, detail string) verdict { return verdict{status: status, detail: detail} }
@@ -73,7 +73,7 @@ func wrongHash(ctx context.Context, r *run) (worst verdict) {
 	order := []string{"", Pass, Skipped, Warn, Fail}
 	for _, draft := range r.Drafts {
 		v := refusal(r.try(ctx, draft, func(t *trial) { t.body = func(string) string { return randomBase64(32) } }), hashback.CodeHashMismatch)
-		if slices.Index(order, v.status) > slices.Index(order, worst.status) || v.status == Fail && v.broke == (basis{}) {
+		if slices.Index(order, v.status) > slices.Index(order, worst.status) || v.status == Fail && v.broke == nil {
 			worst = verdict{v.status, string(draft) + ": " + v.detail, v.broke}
 		}
 	}
@@ -120,7 +120,7 @@ func httpURL(ctx context.Context, r *run) verdict {
 	switch {
 	case got.accepted():
 	case got.callbacks > 0 || strings.HasPrefix(got.said.Code, "fetch_"):
-		return verdict{Fail, "The issuer tried to fetch it. " + got.String(), ownAdvice}
+		return verdict{Fail, "The issuer tried to fetch it. " + got.String(), noHTTPFetch}
 	case v.status == Pass && !served && got.said.Code != hashback.CodeBadVerifyURL:
 		return say(Skipped, "It was refused, but perhaps only because the hash was not served over http. --listen serves it.")
 	}

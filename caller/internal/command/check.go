@@ -44,7 +44,7 @@ func checkCommand() *cobra.Command {
 		if len(report.Drafts) == 0 {
 			return errors.New("no good claim was accepted")
 		}
-		if n := report.Failed(check.LevelMust); mustOnly && n > 0 {
+		if n := report.CountAt(check.LevelMust, check.Fail); mustOnly && n > 0 {
 			return fmt.Errorf("%d of the MUST checks failed", n)
 		}
 		if n := report.Count(check.Fail); !mustOnly && n > 0 {

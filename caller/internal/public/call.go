@@ -23,6 +23,8 @@ import (
 
 const (
 	callLimit = 90 * time.Second
+	// negotiationRequests are a refused claim, a request for the challenge, and a claim in another draft.
+	negotiationRequests = 3
 	// A check makes some thirty requests, so it has limits of its own.
 	checksAMinute, checksAtOnce = 6, 32
 )
@@ -72,6 +74,8 @@ func (c *caller) call(ec echo.Context) error {
 		q, need := quota{c.quotas, target.Hostname(), *agreed.getsPerHour}, 1
 		if grade {
 			need = check.UsualRequests // Half a run would use up the quota, and show nothing.
+		} else if cfg.Draft == "" {
+			need = negotiationRequests
 		}
 		if err := q.take(ctx, need, 0); err != nil {
 			return err

@@ -78,7 +78,8 @@ func exchange(issuer, folder, webroot string) (string, error) {
 		}
 	}
 	reply, err := send(http.MethodGet, route.String(), "Authorization", header, "")
-	if err == nil && !strings.Contains(reply, `"BearerToken"`) {
+	var token struct{ BearerToken string }
+	if err == nil && (json.Unmarshal([]byte(reply), &token) != nil || token.BearerToken == "") {
 		err = fmt.Errorf("%s sent no token; the token route is usually /api/bearer_token", route)
 	}
 	return reply, err
