@@ -29,14 +29,11 @@ import (
 )
 
 // serveBaseline is the yardstick: it decodes, calls back, compares and signs,
-// and checks nothing else. Its forward-auth only says 200. A tuned one also has
-// the issuer's two speed-ups that are not about checks.
-func serveBaseline(address, caFile, pairFile string, tuned bool) {
-	var method jwt.SigningMethod = jwt.SigningMethodES256
-	if tuned {
-		method = rfc6979{method}
-		defer runtime.KeepAlive(make([]byte, 8<<20))
-	}
+// and checks nothing else. It has each of the issuer's speed-ups that any server
+// could have. With no pairFile it speaks plain HTTP, to stand beside the broker.
+func serveBaseline(address, caFile, pairFile string) {
+	method := rfc6979{jwt.SigningMethodES256}
+	defer runtime.KeepAlive(make([]byte, 16<<20)) // The ballast of internal/serve.
 	salt := Must(base64.StdEncoding.DecodeString("cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k="))
 	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	client := &http.Client{Transport: &http.Transport{
@@ -47,7 +44,7 @@ func serveBaseline(address, caFile, pairFile string, tuned bool) {
 			return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+port)
 		},
 	}}
-	http.HandleFunc("/api/forward-auth", func(http.ResponseWriter, *http.Request) {})
+	http.HandleFunc("/token/it", serveToken)
 	http.HandleFunc("/api/bearer_token", func(w http.ResponseWriter, r *http.Request) {
 		raw, _ := base64.StdEncoding.DecodeString(strings.TrimPrefix(r.Header.Get("Authorization"), "HashBack "))
 		var claim struct {
@@ -76,7 +73,18 @@ func serveBaseline(address, caFile, pairFile string, tuned bool) {
 			IssuedAt, ExpiresAt int64
 		}{token, now.Unix(), now.Unix() + 3600})
 	})
+	if pairFile == "" {
+		check(http.ListenAndServe(address, nil))
+	}
 	check(http.ListenAndServeTLS(address, pairFile, pairFile, nil))
+}
+
+// sampleReply has the size of an issuer's.
+var sampleReply = []byte(`{"BearerToken":"` + strings.Repeat("x", 640) + `","IssuedAt":1000,"ExpiresAt":4600}`)
+
+func serveToken(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = w.Write(sampleReply)
 }
 
 type rfc6979 struct{ jwt.SigningMethod }

@@ -14,6 +14,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"time"
 
@@ -38,8 +39,11 @@ func startSites(c benchCase) *sites {
 	}
 	s.server = &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			time.Sleep(c.delay)
-			s.ServeHTTP(w, r)
+			if time.Sleep(c.delay); r.URL.Path == "/api/bearer_token" { // It plays the broker's issuer too.
+				serveToken(w, r)
+			} else {
+				s.ServeHTTP(w, r)
+			}
 		}),
 		ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
 	}
@@ -68,6 +72,10 @@ type worker struct {
 func (w *worker) get(path, authorization string, want int) error {
 	req := Must(http.NewRequest(http.MethodGet, w.origin+path, nil))
 	req.Header.Set("Authorization", authorization)
+	return w.send(req, want)
+}
+
+func (w *worker) send(req *http.Request, want int) error {
 	resp, err := w.transport.RoundTrip(req)
 	if err != nil {
 		return err
@@ -90,10 +98,27 @@ func (w *worker) claim(partner int) (string, hashback.Publication) {
 func (w *worker) exchange() error { return w.exchangeAs(rand.IntN(w.partners)) }
 
 func (w *worker) exchangeAs(partner int) error {
+	return w.prove(partner, Must(http.NewRequest(http.MethodGet, w.origin+"/api/bearer_token", nil)))
+}
+
+func (w *worker) oauth() error {
+	req := Must(http.NewRequest(http.MethodPost, w.origin+"/api/bearer_token", strings.NewReader("grant_type=client_credentials")))
+	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	return w.prove(rand.IntN(w.partners), req)
+}
+
+func (w *worker) prove(partner int, req *http.Request) error {
 	header, p := w.claim(partner)
 	check(w.sites.Publish(context.Background(), p))
 	defer func() { check(w.sites.Remove(context.Background(), p)) }()
-	return w.get("/api/bearer_token", header, http.StatusOK)
+	req.Header.Set("Authorization", header)
+	return w.send(req, http.StatusOK)
+}
+
+func (w *worker) askBroker() error {
+	req := Must(http.NewRequest(http.MethodGet, w.origin+"/token/it", nil))
+	req.Header.Set("HashBack-Broker", "1")
+	return w.send(req, http.StatusOK)
 }
 
 // forge names no partner, so it passes every check but the last before the callback.

@@ -29,17 +29,17 @@ type bench struct {
 }
 
 func main() {
-	if len(os.Args) == 6 && os.Args[1] == "baseline" {
-		serveBaseline(os.Args[2], os.Args[3], os.Args[4], os.Args[5] == "true")
+	if len(os.Args) == 5 && os.Args[1] == baseline {
+		serveBaseline(os.Args[2], os.Args[3], os.Args[4])
 	}
 	var b bench
-	flag.StringVar(&b.dir, "dir", "", "the folder that holds the issuer binary")
+	flag.StringVar(&b.dir, "dir", "", "the folder that holds the programs")
 	flag.IntVar(&b.runs, "runs", 6, "runs of each side, interleaved")
 	flag.DurationVar(&b.span, "time", 4*time.Second, "length of a run")
 	flag.IntVar(&b.minutes, "minutes", 10, "length of the soak")
 	flag.IntVar(&b.count, "count", 10_000, "exchanges in the rough case")
-	flag.StringVar(&b.profile, "profile", "", "write each case's CPU profile in this folder, in place of comparing")
-	only := flag.String("cases", "", "some of exchange,tuned,cold,redis,in-flight,partners,stored-partners,forged,forward-auth,rough,soak; default: all")
+	flag.StringVar(&b.profile, "profile", "", "write each case's CPU profile in this folder and count its allocations, in place of comparing")
+	only := flag.String("cases", "", "some of exchange,oauth,broker,revocations,stored-partners,released,cold,redis,in-flight,partners,forged,forward-auth,rough,soak; default: all")
 	flag.Parse()
 	debug.SetGCPercent(800) // The less CPU the load takes, the more the servers' differences show.
 	b.caFile, b.pairFile = filepath.Join(b.dir, "ca.pem"), filepath.Join(b.dir, "pair.pem")
@@ -104,11 +104,14 @@ func (b *bench) writeProfile(c benchCase) {
 	b.with(c, c.subject, func(t *target, load load) {
 		load(time.Second)
 		var wg sync.WaitGroup
-		wg.Go(func() { load(b.span) })
+		var served result
+		before := t.allocations()
+		wg.Go(func() { served = load(b.span) })
 		resp := Must(http.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%.0f", Loopback(t.port+1), b.span.Seconds())))
 		check(os.WriteFile(filepath.Join(b.profile, c.name+".prof"), Must(io.ReadAll(resp.Body)), 0o644))
 		check(resp.Body.Close())
 		wg.Wait()
+		fmt.Printf("%s: %.0f allocations a request\n", c.name, (t.allocations()-before)/float64(len(served.latencies)))
 	})
 }
 
@@ -118,12 +121,16 @@ func (b *bench) with(c benchCase, s side, use func(t *target, load load)) {
 	defer func() { _ = sites.server.Close() }()
 	t := b.start(s, sites)
 	defer t.stop()
-	workers := make([]*worker, c.connections)
+	origin := fmt.Sprintf("https://issuer.localhost:%d", t.port)
+	if s.plain {
+		origin = "http://" + Loopback(t.port)
+	}
+	workers := make([]*worker, cmp.Or(c.connections, 32))
 	for i := range workers {
 		transport := Transport("127.0.0.1")
 		transport.DisableKeepAlives = c.cold
 		defer transport.CloseIdleConnections()
-		workers[i] = &worker{transport: transport, origin: fmt.Sprintf("https://issuer.localhost:%d", t.port), sites: sites, partners: cmp.Or(s.partners, 10)}
+		workers[i] = &worker{transport: transport, origin: origin, sites: sites, partners: cmp.Or(s.partners, 10)}
 	}
 	if s.stored {
 		t.addPartner(workers[0])

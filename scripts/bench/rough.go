@@ -73,7 +73,7 @@ func (b *bench) rough() []goal {
 	for partner := range roughPartners {
 		settings.WriteString(partnerTable(partner, w.rangeOf(partner)))
 	}
-	w.issuer = b.startIssuer(FreePorts(2), folder(), settings.String())
+	w.issuer = b.startIssuer("issuer", FreePorts(2), folder(), settings.String())
 	defer w.issuer.stop()
 	w.toIssuer = NewRelay(Loopback(w.issuer.port), roundTrip/2)
 	defer w.toIssuer.Close()

@@ -35,6 +35,15 @@ func storePartners(file string, n int, sites *sites) {
 	check(db.Close())
 }
 
+// storeRevocations writes the rows of n revoked tokens that expire in an hour, for a hundred subjects.
+func storeRevocations(file string, n int) {
+	db := Must(sql.Open("sqlite", file+"?_pragma=cache_size(-500000)"))
+	Must(db.Exec(`WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < $1)
+		INSERT INTO revocations (jti, quota, expires_at, counter) SELECT hex(randomblob(13)), 'p' || (n % 100), $2, n FROM numbers`, n, time.Now().Unix()+3600))
+	Must(db.Exec(`UPDATE counters SET value = $1 WHERE name = 'revocations'`, n))
+	check(db.Close())
+}
+
 // addPartner adds one more by command, and measures the idle server until that
 // partner has a token. The allocations include those for the tries that came too early.
 func (t *target) addPartner(w *worker) {

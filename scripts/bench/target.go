@@ -63,9 +63,15 @@ func (t *target) stop() {
 
 func (b *bench) start(s side, sites *sites) *target {
 	port, dir := FreePorts(3), Must(os.MkdirTemp(b.dir, ""))
-	if s.baseline {
-		return launch(port, dir, Must(os.Executable()), "baseline", Loopback(port), b.caFile, b.pairFile, strconv.FormatBool(s.tuned))
+	switch {
+	case s.program == baseline && s.plain:
+		return launch(port, dir, Must(os.Executable()), baseline, Loopback(port), b.caFile, "")
+	case s.program == baseline:
+		return launch(port, dir, Must(os.Executable()), baseline, Loopback(port), b.caFile, b.pairFile)
+	case s.program == broker:
+		return b.startBroker(port, dir, sites)
 	}
+	program := cmp.Or(s.program, "issuer")
 	// All load comes from one address, so the rates are set out of its reach.
 	// Every limit is still counted.
 	var text strings.Builder
@@ -79,21 +85,26 @@ client_failures = 1000000000
 		redis = launch(port+2, Must(os.MkdirTemp(b.dir, "")), "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(port+2), "--save", "")
 		fmt.Fprintf(&text, "[state]\nredis_url = \"redis://%s\"\n", Loopback(port+2))
 	}
+	if s.stored || s.revocations > 0 {
+		b.startIssuer(program, port, dir, text.String()).end() // This makes the tables.
+	}
+	if s.revocations > 0 {
+		storeRevocations(filepath.Join(dir, "data", "issuer.db"), s.revocations)
+	}
 	if s.stored {
-		b.startIssuer(port, dir, text.String()).end() // This makes the tables.
 		storePartners(filepath.Join(dir, "data", "issuer.db"), cmp.Or(s.partners, 10), sites)
 	} else {
 		for i := range cmp.Or(s.partners, 10) {
 			text.WriteString(partnerTable(i, sites.folder(i)))
 		}
 	}
-	t := b.startIssuer(port, dir, text.String())
+	t := b.startIssuer(program, port, dir, text.String())
 	t.redis = redis
 	return t
 }
 
 // startIssuer listens on port and the next. The settings in more begin inside [fetch].
-func (b *bench) startIssuer(port int, dir, more string) *target {
+func (b *bench) startIssuer(program string, port int, dir, more string) *target {
 	file := filepath.Join(dir, "issuer.toml")
 	check(os.WriteFile(file, fmt.Appendf(nil, `public_url = "https://issuer.localhost:%d"
 listen = %q
@@ -105,7 +116,18 @@ key_file = %[4]q
 ca_file = %q
 allow_networks = ["127.0.0.1/32"]
 %s`, port, Loopback(port), Loopback(port+1), b.pairFile, b.caFile, more), 0o600))
-	return launch(port, dir, filepath.Join(b.dir, "issuer"), "serve", "--config", file)
+	return launch(port, dir, filepath.Join(b.dir, program), "serve", "--config", file)
+}
+
+func (b *bench) startBroker(port int, dir string, sites *sites) *target {
+	file := filepath.Join(dir, "caller.toml")
+	check(os.WriteFile(file, fmt.Appendf(nil, `admin_listen = %q
+broker.listen = %q
+publish = {range = %q, webroot = "."}
+fetch = {ca_file = %q, resolve = {"*.localhost" = "127.0.0.1"}}
+issuers = [{name = "it", token_url = "https://site0.localhost:%d"}]
+`, Loopback(port+1), Loopback(port), sites.folder(0), b.caFile, sites.port), 0o600))
+	return launch(port, dir, filepath.Join(b.dir, broker), "serve", "--config", file)
 }
 
 func partnerTable(i int, url string) string {

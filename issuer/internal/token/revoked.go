@@ -12,7 +12,7 @@ import (
 // A revocationList is a node's copy of the revocations.
 type revocationList struct {
 	mu       sync.RWMutex
-	expiries map[string]int64  // by token id
+	expiries expiries
 	endings  map[string]ending // the latest, by subject
 	// unread are those that have yet to be found in the database.
 	unread map[string]bool
@@ -30,7 +30,7 @@ type ending struct {
 func (l *revocationList) judge(c *Claims) error {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	_, revoked := l.expiries[c.ID]
+	_, revoked := l.expiries.get(c.ID)
 	switch e := l.endings[c.Subject]; {
 	case revoked:
 		return ErrRevoked
@@ -52,7 +52,7 @@ func (l *revocationList) ending(subject string) ending {
 func (l *revocationList) add(r store.Revocation) (subject string, isNew bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.expiries[r.ID] = r.Expires
+	l.expiries.set(r.ID, r.Expires)
 	delete(l.unread, r.ID)
 	subject, generation, _ := r.Ending()
 	if old := l.endings[subject]; generation > old.generation {
@@ -66,8 +66,9 @@ func (l *revocationList) add(r store.Revocation) (subject string, isNew bool) {
 func (l *revocationList) addUnread(r store.Revocation) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if _, read := l.expiries[r.ID]; !read {
-		l.expiries[r.ID], l.unread[r.ID] = r.Expires, true
+	if _, read := l.expiries.get(r.ID); !read {
+		l.expiries.set(r.ID, r.Expires)
+		l.unread[r.ID] = true
 	}
 }
 
@@ -80,7 +81,7 @@ func (l *revocationList) allUnread() []string {
 // distrust makes all of them unread, and returns them.
 func (l *revocationList) distrust() []string {
 	l.mu.Lock()
-	for id := range l.expiries {
+	for id := range l.expiries.ids() {
 		l.unread[id] = true
 	}
 	l.mu.Unlock()
@@ -92,7 +93,7 @@ func (l *revocationList) stillUnread(ids []string, now int64) (lost []store.Revo
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, id := range ids {
-		if expires := l.expiries[id]; expires < now {
+		if expires, _ := l.expiries.get(id); expires < now {
 			delete(l.unread, id)
 		} else if l.unread[id] {
 			lost = append(lost, store.Revocation{ID: id, Expires: expires})
@@ -105,10 +106,5 @@ func (l *revocationList) sweep(before int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	maps.DeleteFunc(l.endings, func(_ string, e ending) bool { return e.expires < before })
-	for id, expires := range l.expiries {
-		if expires < before {
-			delete(l.expiries, id)
-			l.dropped = max(l.dropped, expires)
-		}
-	}
+	l.dropped = max(l.dropped, l.expiries.sweep(before))
 }

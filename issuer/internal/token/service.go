@@ -77,7 +77,7 @@ func Open(ctx context.Context, cfg Config) (s *Service, err error) {
 	s = &Service{issuer: cfg.Issuer, db: cfg.DB, time: cfg.Time, log: cfg.Log, follow: cfg.Follow, policy: cfg.Policy}
 	s.verified, _ = lru.New[string, *Claims](8192) // Only a size below 1 fails.
 	s.withdrawn, _ = lru.New[string, bool](1024)
-	s.revoked.expiries, s.revoked.unread = map[string]int64{}, map[string]bool{}
+	s.revoked.expiries, s.revoked.unread = newExpiries(), map[string]bool{}
 	s.revoked.endings = map[string]ending{}
 	s.lastRead.Store(&reading{})
 	s.writeErr.Store(new(error))
