@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net"
 	"net/http"
@@ -39,6 +40,16 @@ func TestEachDraftThroughTheCallerServer(t *testing.T) {
 		local.get(url+"it", "HashBack-Broker", "1", "Host", "rebound.example").want(t, 403)
 		local.get(url+"other", "HashBack-Broker", "1").want(t, 404)
 		local.get(caller.at("/token/it"), "HashBack-Broker", "1").want(t, 404)
+	}
+}
+
+func TestTheReplyIsWhatEncodingJSONWouldWrite(t *testing.T) {
+	t.Parallel()
+	carol := newPartner(t, "carol")
+	issuer := newServer(t, "issuer").configure("%s", carol.table()).start()
+	got := local.auth(issuer.tokenURL(), carol.header())
+	if token := got.token(t); got.body != string(Must(json.Marshal(token)))+"\n" || token.DeleteURL != issuer.URL+"/api/tokens/"+token.ID || token.NotBefore == 0 {
+		t.Error(got.body)
 	}
 }
 

@@ -3,6 +3,7 @@ package expiring
 import (
 	"context"
 	"errors"
+	"runtime"
 	"sync/atomic"
 	"time"
 )
@@ -57,6 +58,7 @@ func (s *redisReplay) serve() {
 			return
 		case <-tick:
 		case q := <-s.queue:
+			runtime.Gosched() // Requests that are ready to ask can then share this trip.
 			for batch = append(batch, q); len(s.queue) > 0 && len(batch) < 512; {
 				batch = append(batch, <-s.queue)
 			}

@@ -100,6 +100,8 @@ func (e *Edge) Router() *echo.Echo {
 	return router
 }
 
+var noSniff = []string{"nosniff"}
+
 // observe writes the one log line of a request. The line names the route, not
 // the URL, and no header: either of them can hold a credential.
 func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
@@ -107,7 +109,7 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 		start := time.Now()
 		r := &Request{Context: c, Began: start}
 		r.Client, r.Secure = e.Peer(c.Request())
-		c.Response().Header().Set("X-Content-Type-Options", "nosniff")
+		c.Response().Header()["X-Content-Type-Options"] = noSniff
 		if e.health.closing.Load() {
 			c.Response().Header().Set("Connection", "close") // On HTTP/2, net/http sends GOAWAY for it.
 		}
@@ -116,7 +118,7 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 		e.metrics.requestsInFlight.Dec()
 
 		line := slog.NewRecord(start, slog.LevelInfo, "request", 0)
-		var outcome []slog.Attr
+		outcome := make([]slog.Attr, 0, 4)
 		code := "ok"
 		if err != nil {
 			refusal := problem.From(err)
@@ -144,11 +146,10 @@ func (e *Edge) observe(next echo.HandlerFunc) echo.HandlerFunc {
 		}
 		e.metrics.requests.WithLabelValues(c.Path(), code).Inc()
 		method := c.Request().Method
-		line.AddAttrs(slog.String("method", method[:min(len(method), 10)]), slog.String("route", c.Path()),
+		all := append(make([]slog.Attr, 0, 20), slog.String("method", method[:min(len(method), 10)]), slog.String("route", c.Path()),
 			slog.Int("status", c.Response().Status), slog.String("client", r.Client.String()),
 			slog.Int64("us", time.Since(start).Microseconds()))
-		line.AddAttrs(outcome...)
-		line.AddAttrs(r.attrs...)
+		line.AddAttrs(append(append(all, outcome...), r.attrs...)...) // One call makes room once.
 		_ = e.Log.Handler().Handle(context.Background(), line)
 		return nil
 	}

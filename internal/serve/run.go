@@ -20,7 +20,10 @@ import (
 // With a heap of a few MiB, the collector would run many times a second. The
 // ballast spaces its runs out. It is made before anything has been freed, so its
 // pages need no clearing and take no memory. The benchmark's baseline has the same.
-var ballast = make([]byte, 16<<20)
+var ballast = make([]byte, 8<<20)
+
+// Sampling the heap for /debug/pprof at the usual rate would take 0.5% of a busy server's time.
+func init() { runtime.MemProfileRate = 4 << 20 }
 
 // An App is what a server serves.
 type App struct {

@@ -7,11 +7,15 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"sync"
 	"time"
 )
 
 // maxDials bounds the new connections that a server may close before any GET.
 const maxDials = 3
+
+// usualHeader is shared by all requests, which only read it.
+var usualHeader = http.Header{"User-Agent": {userAgent}, "Accept": {"*/*"}}
 
 // A call is one fetch under way.
 type call struct {
@@ -72,19 +76,32 @@ func (f *call) run(ctx context.Context) (*Response, error) {
 	return nil, noteIPv6(err, got.addr)
 }
 
+// A secondTry joins sendPooled to the GET that it started beside a silent one.
+type secondTry struct {
+	once     sync.Once
+	needless chan struct{}
+	done     chan outcome
+}
+
+func (s *secondTry) init() *secondTry {
+	s.once.Do(func() { s.needless, s.done = make(chan struct{}), make(chan outcome, 1) })
+	return s
+}
+
 // sendPooled sends the GET once more, on a new connection, if c ends or stays
 // silent with no byte of a reply. A silent c may only be slow, so it can still win.
 func (f *call) sendPooled(ctx context.Context, c *conn) outcome {
-	again, cancel := context.WithCancel(ctx)
-	defer cancel()
 	c.wire.heard.Store(false)
-	second := make(chan outcome, 1)
+	var second secondTry // It is seldom needed, so nothing is made for it until then.
 	timer := time.AfterFunc(f.patience(), func() {
+		again, cancel := context.WithCancel(ctx)
+		defer cancel()
+		go func() { <-second.init().needless; cancel() }()
 		got := f.sendFresh(again, c)
 		if got.resp != nil && !c.wire.heard.Load() {
 			_ = c.Close()
 		}
-		second <- got
+		second.init().done <- got
 	})
 	first := f.send(ctx, c)
 	answered, waited := c.wire.heard.Load(), !timer.Stop()
@@ -97,10 +114,12 @@ func (f *call) sendPooled(ctx context.Context, c *conn) outcome {
 		}
 		return f.sendFresh(ctx, nil)
 	}
-	if answered {
-		cancel()
+	if second.init(); answered {
+		close(second.needless)
+	} else {
+		defer close(second.needless)
 	}
-	other := <-second
+	other := <-second.done
 	if answered && (first.err == nil || other.resp == nil) {
 		other.close()
 		return first
@@ -135,8 +154,11 @@ func (f *call) sendFresh(ctx context.Context, rival *conn) (got outcome) {
 }
 
 func (f *call) send(ctx context.Context, c *conn) outcome {
-	header := http.Header{"User-Agent": {userAgent}, "Accept": {"*/*"}}
-	maps.Copy(header, f.req.Header)
+	header := usualHeader
+	if len(f.req.Header) > 0 {
+		header = maps.Clone(header)
+		maps.Copy(header, f.req.Header)
+	}
 	step := f.record.beginAt("get", c.addr)
 	raw, err := c.RoundTrip((&http.Request{Method: http.MethodGet, URL: f.url, Header: header}).WithContext(ctx))
 	got := outcome{err: err, addr: c.addr, conn: c}

@@ -12,7 +12,10 @@ import (
 	"unicode/utf8"
 )
 
-const maxHeader = 4 << 10
+const (
+	maxHeader    = 4 << 10
+	usualMembers = 6
+)
 
 var strictBase64 = base64.StdEncoding.Strict()
 
@@ -116,8 +119,8 @@ func splitObject(claim []byte) ([]member, error) {
 	case bytes.TrimSpace(claim)[0] != '{':
 		return nil, malformed("The claim must be one JSON object, in braces.")
 	}
-	members := make([]member, 0, 6)
-	seen := make(map[string]bool, 8)
+	members := make([]member, 0, usualMembers)
+	var seen map[string]bool // It is made only for a claim with more members than any draft has.
 	var name string
 	depth, start, named := 0, 0, false
 	for i := 0; i < len(claim); i++ {
@@ -135,10 +138,15 @@ func splitObject(claim []byte) ([]member, error) {
 		case depth == 1 && b == ':':
 			name, start, named = unquote(bytes.TrimSpace(claim[start:i])), i+1, true
 		case depth == 1 && named && (b == ',' || b == '}'):
-			if seen[name] {
+			if seen[name] || slices.ContainsFunc(members[:min(len(members), usualMembers)], func(m member) bool { return m.name == name }) {
 				return nil, malformed("The member %s appears twice. Send it once.", quoted(name))
 			}
-			seen[name] = true
+			if len(members) == usualMembers {
+				seen = map[string]bool{}
+			}
+			if seen != nil {
+				seen[name] = true
+			}
 			members = append(members, member{name, bytes.TrimSpace(claim[start:i])})
 			start, named = i+1, false
 		case b == '}' || b == ']':

@@ -33,7 +33,7 @@ import (
 // could have. With no pairFile it speaks plain HTTP, to stand beside the broker.
 func serveBaseline(address, caFile, pairFile string) {
 	method := rfc6979{jwt.SigningMethodES256}
-	defer runtime.KeepAlive(make([]byte, 16<<20)) // The ballast of internal/serve.
+	defer runtime.KeepAlive(make([]byte, 8<<20)) // The ballast of internal/serve.
 	salt := Must(base64.StdEncoding.DecodeString("cdpiCQall50uHOUQQltbSJb2RVPY6xXvouWLowZJr8k="))
 	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	client := &http.Client{Transport: &http.Transport{

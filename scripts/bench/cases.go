@@ -17,6 +17,9 @@ type benchCase struct {
 	goals              func(subject, reference result) []goal
 }
 
+// warmUp is longer with slow sites, which need more connections.
+func (c benchCase) warmUp() time.Duration { return time.Second + 40*c.delay }
+
 // A side is a server, and what is sent to it.
 type side struct {
 	label       string

@@ -82,7 +82,7 @@ func (b *bench) compare(c benchCase) []goal {
 				if c.delay == 0 {
 					turns = max(int(b.span/turn), 1)
 				}
-				got := alternate([2]*target{one, other}, [2]load{loadOne, loadOther}, b.span, turns)
+				got := alternate([2]*target{one, other}, [2]load{loadOne, loadOther}, c.warmUp(), b.span, turns)
 				results[first], results[second] = append(results[first], got[0]), append(results[second], got[1])
 			})
 		})
@@ -102,7 +102,7 @@ func (r result) print(label string) {
 
 func (b *bench) writeProfile(c benchCase) {
 	b.with(c, c.subject, func(t *target, load load) {
-		load(time.Second)
+		load(c.warmUp())
 		var wg sync.WaitGroup
 		var served result
 		before := t.allocations()

@@ -16,10 +16,10 @@ type load func(time.Duration) result
 // alternate gives each of two servers a span of load, in turns, so that both meet
 // the same changes in the machine's speed. A server is stopped between short turns,
 // or it would collect its garbage in the other's time.
-func alternate(servers [2]*target, loads [2]load, span time.Duration, turns int) [2]result {
+func alternate(servers [2]*target, loads [2]load, warmUp, span time.Duration, turns int) [2]result {
 	var results [2][]result
 	for _, load := range loads {
-		load(time.Second) // This fills the pools.
+		load(warmUp) // This fills the pools.
 	}
 	for _, server := range servers {
 		defer func() { check(server.cmd.Process.Signal(syscall.SIGCONT)) }()

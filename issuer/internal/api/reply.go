@@ -1,7 +1,6 @@
 package api
 
 import (
-	"encoding/json"
 	"log/slog"
 	"net/http"
 	"regexp"
@@ -76,8 +75,14 @@ func (a *API) Render(c echo.Context, id grant.Identity, r grant.Request) (kind s
 	if kind = replyType(c.Request().Header["Accept"]); kind == typeJWT {
 		return kind, []byte(reply.BearerToken), nil
 	}
-	body, err = json.Marshal(reply)
-	return kind, append(body, '\n'), err
+	// Every exchange ends here, and encoding/json would look for what to escape in the
+	// whole token. A token, its id and a checked public_url have nothing of the kind.
+	body = append(append(make([]byte, 0, len(reply.BearerToken)+256), `{"BearerToken":"`...), reply.BearerToken...)
+	body = strconv.AppendInt(append(body, `","IssuedAt":`...), reply.IssuedAt, 10)
+	body = strconv.AppendInt(append(body, `,"ExpiresAt":`...), reply.ExpiresAt, 10)
+	body = strconv.AppendInt(append(body, `,"NotBefore":`...), reply.NotBefore, 10)
+	body = append(append(body, `,"Id":"`...), reply.ID...)
+	return kind, append(append(append(body, `","DeleteUrl":"`...), reply.DeleteURL...), "\"}\n"...), nil
 }
 
 // Reply answers with a token.
@@ -92,6 +97,9 @@ func (a *API) Reply(c echo.Context, id grant.Identity, r grant.Request) error {
 // replyType returns the first of the most wanted types, or JSON if none is ours.
 func replyType(accept []string) string {
 	best, most := typeJSON, 0.0
+	if len(accept) == 0 {
+		return best
+	}
 	for item := range strings.SplitSeq(strings.ToLower(strings.Join(accept, ",")), ",") {
 		kind, rest, _ := strings.Cut(item, ";")
 		weight := 1.0
