@@ -8,9 +8,11 @@ linters:
       rules:
         - name: dot-imports
           arguments:
-            - allowedPackages: [github.com/hashback/hashback/internal/testenv]
+            - allowedPackages: &test-helpers
+                - github.com/hashback/hashback/internal/testenv
+                - github.com/hashback/hashback/internal/testenv/stores
     staticcheck:
-      dot-import-whitelist: [github.com/hashback/hashback/internal/testenv]
+      dot-import-whitelist: *test-helpers
 formatters:
   enable: [gofmt]
 issues:

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 const (

@@ -4,18 +4,17 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 // openTempDir returns a folder that other users can reach.
 func openTempDir(t *testing.T) string {
-	dir := t.TempDir()
+	dir := OpenDir(t)
 	Check(t, os.Chmod(dir, 0o755))
-	Check(t, os.Chmod(filepath.Dir(dir), 0o755))
 	return dir
 }
 

@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -43,19 +42,24 @@ func source(t *testing.T, tests bool, dirs ...string) (all string) {
 	return all
 }
 
+func checkLinks(t *testing.T, page string) {
+	for _, link := range append(matches(`\]\(([^):]*[.#][^):]*)\)`, read(page)), matches(`<img src="([^":]+)"`, read(page))...) {
+		file, anchor, _ := strings.Cut(link, "#")
+		target := filepath.Join(filepath.Dir(page), file)
+		if file == "" {
+			target = page
+		}
+		heading := regexp.MustCompile("(?i)# " + strings.ReplaceAll(anchor, "-", "[.,]?[- ]") + "\n")
+		if _, err := os.Stat(target); err != nil || anchor != "" && !heading.MatchString(read(target)) {
+			t.Errorf("%s: the link %s is dead", page, link)
+		}
+	}
+}
+
 func TestManualNamesWhatExists(t *testing.T) {
 	tests := source(t, true, "e2e", "pkg", "internal", "issuer", "caller", "certs")
 	for _, page := range pages() {
-		for _, link := range matches(`\]\(([^):]*[.#][^):]*)\)`, read(page)) {
-			file, anchor, _ := strings.Cut(link, "#")
-			target := filepath.Join(filepath.Dir(page), file)
-			if file == "" {
-				target = page
-			}
-			if _, err := os.Stat(target); err != nil || anchor != "" && !regexp.MustCompile("(?i)# "+strings.ReplaceAll(anchor, "-", "[- ]")+"\n").MatchString(read(target)) {
-				t.Errorf("%s: the link %s is dead", page, link)
-			}
-		}
+		checkLinks(t, page)
 		for _, name := range matches(`\b((?:Test|Fuzz)[A-Z]\w+)`, read(page)) {
 			if !strings.Contains(tests, "func "+name+"(") {
 				t.Errorf("%s: there is no %s", page, name)
@@ -161,20 +165,5 @@ func TestManualsWebServersPublish(t *testing.T) {
 			issuer := newServer(t, "issuer").configure("[hashback]\nstrict = true\n%s", partnerTable("carol", site)).start()
 			issuer.greets(output(t, command("hashback", "token", issuer.URL, "--ca-file", caFile, "--verify-url", site+"/hashback/", "--webroot", root)), "carol")
 		})
-	}
-}
-
-func TestReleaseArchiveHoldsVersionedBinaries(t *testing.T) {
-	Tool(t, "bash")
-	dist := t.TempDir()
-	archive := output(t, exec.Command("../scripts/release.sh", "v1.2.3", runtime.GOOS+"/"+runtime.GOARCH), "DIST="+dist)
-	output(t, exec.Command(Tool(t, "tar"), "-C", dist, "--strip-components=1", "-xf", archive))
-	for _, kind := range bothKinds {
-		if got := output(t, exec.Command(filepath.Join(dist, kind), "--version")); got != kind+" version v1.2.3" {
-			t.Error(got)
-		}
-	}
-	if !strings.Contains(read(dist+"/hashback-v1.2.3.sha256"), filepath.Base(archive)) {
-		t.Error("the archive has no checksum")
 	}
 }

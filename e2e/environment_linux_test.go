@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 // jail mounts $1 read-only, with only its /data writable, and runs the rest there
@@ -18,7 +19,7 @@ mount --bind "$root" "$root"
 [ ! -d "$root/data" ] || mount --bind "$root/data" "$root/data"
 mount -o remount,bind,ro "$root"
 if touch "$root/probe" 2>/dev/null; then echo the root is writable >&2; exit 1; fi
-exec chroot --userspec=65534:65534 --groups=65534 "$root" /issuer "$@"`
+exec chroot --userspec=65534:65534 --groups=65534 "$root" "$@"`
 
 func TestTheIssuerRunsAsNobodyOnAReadOnlyRoot(t *testing.T) {
 	t.Parallel()
@@ -51,7 +52,7 @@ func TestTheIssuerRunsAsNobodyOnAReadOnlyRoot(t *testing.T) {
 				env = append(env, "HASHBACK_STATE_POSTGRES_URL_FILE=/postgres", "HASHBACK_STATE_REDIS_URL="+StartRedis(t).URL)
 			}
 			jailed := func(args ...string) *exec.Cmd {
-				cmd := exec.Command("sh", append([]string{"-c", jail, "sh", root}, args...)...)
+				cmd := exec.Command("sh", append([]string{"-c", jail, "sh", root, "/issuer"}, args...)...)
 				cmd.Env, cmd.SysProcAttr = env, &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 				return cmd
 			}

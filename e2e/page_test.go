@@ -125,7 +125,7 @@ func TestVendoredFilesAreNpms(t *testing.T) {
 	const vendor = "../issuer/internal/web/static/third_party/"
 	for _, entry := range Must(os.ReadDir(vendor)) {
 		original := strings.Replace("dist/"+entry.Name(), "dist/LICENSE.txt", "LICENSE", 1)
-		if string(Must(os.ReadFile(vendor+entry.Name()))) != string(Must(os.ReadFile("../node_modules/hash-wasm/"+original))) {
+		if string(Must(os.ReadFile(vendor+entry.Name()))) != string(Must(os.ReadFile(nodeModules+"hash-wasm/"+original))) {
 			t.Errorf("%s differs; copy it again from node_modules/hash-wasm", entry.Name())
 		}
 	}

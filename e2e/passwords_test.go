@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -79,8 +80,10 @@ func TestCallerLogsInByEachScheme(t *testing.T) {
 	issuer.AwaitLog(t, "password changed")
 }
 
+const nodeModules = "../issuer/internal/web/node_modules/"
+
 func needModule(t *testing.T, name string) {
-	if _, err := os.Stat("../node_modules/" + name); err != nil {
+	if _, err := os.Stat(nodeModules + name); err != nil {
 		Missing(t, name+" (npm ci)")
 	}
 }
@@ -90,7 +93,9 @@ func TestReliefWithLibsodium(t *testing.T) {
 	needModule(t, "libsodium-wrappers-sumo")
 	issuer := newServer(t, "issuer").configure(allSchemes).start()
 	issuer.addUser("relief", "Zoë", "pässwörd")
-	issuer.greetsReply(output(t, exec.Command(Tool(t, "node"), "clients/sodium.mjs", issuer.byLocalhost(""), "Zoë", "pässwörd"), "NODE_EXTRA_CA_CERTS="+caFile), "relief:Zoë")
+	dir := t.TempDir()
+	Check(t, os.Symlink(Must(filepath.Abs(nodeModules)), dir+"/node_modules"))
+	issuer.greetsReply(output(t, exec.Command(Tool(t, "node"), write(dir, "sodium.mjs", read("clients/sodium.mjs")), issuer.byLocalhost(""), "Zoë", "pässwörd"), "NODE_EXTRA_CA_CERTS="+caFile), "relief:Zoë")
 }
 
 func TestStolenValuesAndBadInputDoNotLogIn(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 func onPostgres(t *testing.T, address string, p *partner) *server {

@@ -17,6 +17,7 @@ import (
 	_ "modernc.org/sqlite"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 // refused checks that a server does not start, and says why.

@@ -67,6 +67,7 @@ func (term terminal) typeLine(window, line, awaited string) (screen string) {
 }
 
 func TestReadmesCommandsRunAsTypedInAnInteractiveBash(t *testing.T) {
+	Long(t)
 	Tool(t, "tmux")
 	bin := t.TempDir()
 	term := terminal{t, filepath.Join(shared, "tmux"), append(append(devEnv(t, FreePorts(4)), publishModule(t)...),

@@ -15,6 +15,7 @@ import (
 
 	"github.com/hashback/hashback/internal/scheme/pihole"
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 func (s *server) ready() bool { return local.get(s.at("/readyz")).status == 200 }

@@ -11,6 +11,7 @@ import (
 	"github.com/hashback/hashback/internal/scheme/digest"
 	"github.com/hashback/hashback/internal/scheme/pihole"
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Cross-builds release archives and their checksums. Needs Go and tar.
+# Cross-builds release archives, .deb and .rpm packages, and their checksums. Needs Go and tar.
 #   scripts/release.sh v1.0.0 [linux/amd64 ...]     DIST names another folder than dist/
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -7,31 +7,63 @@ if ! [[ ${1:-} =~ ^v[0-9]+\.[0-9]+\.[0-9]+[-+.0-9A-Za-z]*$ ]]; then
   echo "usage: scripts/release.sh vMAJOR.MINOR.PATCH [OS/ARCH ...]" >&2
   exit 2
 fi
-version=$1 dist=${DIST:-dist}
+version=$1 dist=${DIST:-dist} nfpm=$PWD/.tools/nfpm made=()
 shift
 [ $# -gt 0 ] || set -- {linux,darwin,windows}/{amd64,arm64}
 
+umask 022
 work=$(mktemp -d)
-trap 'chmod -R u+w "$work"; rm -rf "$work"' EXIT
+trap 'rm -rf "$work"' EXIT
 mkdir -p "$dist"
-for target in "$@"; do
-  export GOOS=${target%/*} GOARCH=${target#*/} CGO_ENABLED=0
-  name=hashback-$version-$GOOS-$GOARCH
-  mkdir -p "$work/$name/scripts" "$work/$name/licenses"
-  go build -trimpath -ldflags "-s -w -X $(go list -m)/internal/cli.version=$version" -o "$work/$name/" ./issuer ./caller ./caller/hashback
-  cp -R README.md docs "$work/$name/"
-  cp -R scripts/{clients,Caddyfile,nginx-auth.conf,hashback@.service,alerts.yml} "$work/$name/scripts/"
+dist=$(cd "$dist" && pwd)
+export CGO_ENABLED=0
+[ -x "$nfpm" ] || GOBIN=$PWD/.tools go install "$(cat scripts/packaging/nfpm.module)"
 
-  # The binaries hold other people's code, whose licences must go with it.
-  cp issuer/internal/web/static/third_party/LICENSE.txt "$work/$name/licenses/hash-wasm.txt"
-  go list -deps -f '{{with .Module}}{{if not .Main}}{{.Path}} {{.Dir}}{{end}}{{end}}' ./issuer ./caller | sort -u |
-    while read -r module dir; do
-      find "$dir" -maxdepth 1 -type f \( -iname 'licen[cs]e*' -o -iname 'notice*' \) -exec cat {} + >"$work/$name/licenses/${module//\//_}.txt"
-    done
+build() { go build -trimpath -ldflags "-s -w -X $(go list -m)/internal/cli.version=$version" -o "$1/" ./issuer ./caller ./caller/hashback; }
+
+# manual copies the docs, and each file that they link to.
+manual() {
+  mkdir -p "$1/scripts" "$1/e2e/clients"
+  cp -R README.md docs "$1/"
+  cp -R scripts/{clients,Caddyfile,nginx-auth.conf,hashback@.service,alerts.yml} "$1/scripts/"
+  rm "$1"/scripts/clients/{clients.go,go/main_test.go}
+  cp e2e/clients/sodium.mjs "$1/e2e/clients/"
+  sh scripts/packaging/licenses.sh "$1/licenses"
+}
+
+# These files of the packages are the same for each processor.
+package=$work/package
+mkdir -p "$package"/{etc,bash,fish,zsh}
+build "$work/host"
+cp scripts/packaging/{nfpm.yaml,p*.sh} "$package/"
+sed 's|/usr/local/bin|/usr/bin|' scripts/hashback@.service >"$package/hashback@.service"
+"$work/host/issuer" init --config - | sed 's|^# data_dir = "data" *|data_dir = "/var/lib/hashback/issuer"   |' >"$package/etc/issuer.toml"
+"$work/host/hashback" init --config - | sed 's|^# data_dir = "data" *|data_dir = "/var/lib/hashback/caller"   |' >"$package/etc/caller.toml"
+for program in issuer hashback; do
+  "$work/host/$program" completion bash >"$package/bash/$program"
+  "$work/host/$program" completion fish >"$package/fish/$program.fish"
+  "$work/host/$program" completion zsh >"$package/zsh/_$program"
+done
+
+for target in "$@"; do
+  export GOOS=${target%/*} GOARCH=${target#*/}
+  name=hashback-$version-$GOOS-$GOARCH
+  rm -rf "${package:?}"/{bin,doc}
+  build "$package/bin"
+  manual "$package/doc"
+  cp -R "$package/doc" "$work/$name"
+  cp "$package"/bin/* "$work/$name/"
   tar -C "$work" -czf "$dist/$name.tar.gz" "$name"
-  echo "$dist/$name.tar.gz"
+  made+=("$name.tar.gz")
+  if [ "$GOOS" = linux ]; then
+    for file in "$name".{deb,rpm}; do
+      (cd "$package" && VERSION=$version "$nfpm" package --target "$dist/$file" >/dev/null)
+      made+=("$file")
+    done
+  fi
 done
 cd "$dist"
 sum=(sha256sum)
 command -v sha256sum >/dev/null || sum=(shasum -a 256)
-"${sum[@]}" "hashback-$version"-*.tar.gz >"hashback-$version.sha256"
+"${sum[@]}" "${made[@]}" >"hashback-$version.sha256"
+for file in "${made[@]}"; do echo "$dist/$file"; done

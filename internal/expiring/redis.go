@@ -99,15 +99,7 @@ func (r *Redis) connect(address string) {
 
 // repeat calls f every probeEvery, until Close.
 func (r *Redis) repeat(f func()) {
-	r.workers.Go(func() {
-		for tick := time.Tick(probeEvery); ; f() {
-			select {
-			case <-r.ctx.Done():
-				return
-			case <-tick:
-			}
-		}
-	})
+	r.workers.Go(func() { timing.Every(r.ctx, probeEvery, f) })
 }
 
 // run runs a script, which replies with Redis's time and then its own values.

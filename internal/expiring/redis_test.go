@@ -8,6 +8,7 @@ import (
 	"time"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 	"github.com/hashback/hashback/internal/timing"
 )
 

@@ -82,13 +82,7 @@ func (e *Edge) failing() (names []string) {
 
 // watchHealth puts faults in the log even if nobody asks /readyz.
 func (e *Edge) watchHealth(ctx context.Context) {
-	for tick := time.Tick(250 * time.Millisecond); ; e.failing() {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick:
-		}
-	}
+	timing.Every(ctx, 250*time.Millisecond, func() { e.failing() })
 }
 
 // Health adds /healthz and /readyz.

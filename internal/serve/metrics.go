@@ -46,11 +46,13 @@ func (m *metrics) reportExpiry(expiry func() time.Time) {
 	}, func() float64 { return float64(max(0, expiry().Unix())) })
 }
 
-func (m *metrics) adminHandler(more map[string]http.Handler) http.Handler {
+func (m *metrics) adminHandler(health http.Handler, more map[string]http.Handler) http.Handler {
 	mux := http.NewServeMux()
 	for pattern, handler := range more {
 		mux.Handle(pattern, handler)
 	}
+	mux.Handle("/healthz", health)
+	mux.Handle("/readyz", health)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)

@@ -80,7 +80,9 @@ func (e *Edge) Run(ctx context.Context, app App) error {
 		if err != nil {
 			return err
 		}
-		start(admin, e.metrics.adminHandler(app.Private), nil)
+		health := e.LocalRouter()
+		e.Health(health)
+		start(admin, e.metrics.adminHandler(health, app.Private), nil)
 	}
 	for l, h := range app.Local {
 		start(l, h, nil)

@@ -25,9 +25,6 @@ type certificate struct {
 
 // ready says why visitors cannot connect, if they cannot.
 func (c certificate) ready() error {
-	if c.config == nil {
-		return nil
-	}
 	switch end := c.expiry(); {
 	case end.IsZero():
 		return errors.New("the CA has given no certificate yet")

@@ -38,6 +38,14 @@ func Missing(t testing.TB, what string) {
 	t.Skipf("%s is missing; .ci/run installs it", what)
 }
 
+// Long skips a test that builds the programs anew, which can take minutes, except under CI=true.
+func Long(t testing.TB) {
+	t.Helper()
+	if os.Getenv("CI") != "true" {
+		t.Skip("this can take minutes; CI=true runs it")
+	}
+}
+
 // Tool returns the path of a program.
 func Tool(t testing.TB, name string) string {
 	t.Helper()

@@ -59,6 +59,8 @@ func TestHeaderCheck(t *testing.T) {
 		{"\ufeff" + good, "byte-order mark"},
 		{"{\"x\":\"\xff\"," + good[1:], "UTF-8"},
 		{`{"Host":"issuer.example",` + good[1:], "twice"},
+		{`{"a":1,"b":1,"c":1,"d":1,"e":1,"f":1,"Host":"issuer.example",` + good[1:], "twice"},
+		{`{"a":1,"b":1,"c":1,"d":1,"e":1,"Host":"issuer.example",` + good[1:], "twice"},
 		{`{"\u0048ost":"issuer.example",` + good[1:], "twice"},
 		{strings.Replace(good, `"Host"`, `"host"`, 1), "case-sensitive"},
 		{strings.Replace(good, `"Verify"`, `"VerifyUrl"`, 1), "not this draft's name"},

@@ -1,11 +1,11 @@
 package broker
 
 import (
-	"cmp"
 	"net/http"
 	"net/url"
 
 	"github.com/hashback/hashback/caller/internal/settings"
+	"github.com/hashback/hashback/internal/oauth"
 	"github.com/hashback/hashback/internal/problem"
 )
 
@@ -18,15 +18,14 @@ func parseRequest(text string) (r request, params url.Values, err error) {
 	for _, name := range []string{"grant_type", "client_id", "scope", "audience", "resource"} {
 		several := len(params[name]) > 1
 		if several && (name == "audience" || name == "resource") {
-			return r, nil, oneAudience()
+			return r, nil, oauth.SeveralAudiences()
 		}
 		if several || len(params.Get(name)) > maxParameter {
 			return r, nil, problem.Invalid("Send %s once, in at most %d bytes.", name, maxParameter)
 		}
 	}
-	r.audience = cmp.Or(params.Get("audience"), params.Get("resource"))
-	if resource := params.Get("resource"); resource != "" && resource != r.audience {
-		return r, nil, oneAudience()
+	if r.audience, err = oauth.Audience(params.Get("audience"), params.Get("resource")); err != nil {
+		return r, nil, err
 	}
 	if scope := params.Get("scope"); scope != "" {
 		if r.scope, err = settings.Scope(scope); err != nil {
@@ -34,8 +33,4 @@ func parseRequest(text string) (r request, params url.Values, err error) {
 		}
 	}
 	return r, params, nil
-}
-
-func oneAudience() error {
-	return problem.New(http.StatusBadRequest, problem.InvalidTarget, "A token has one audience. Send one audience or one resource.")
 }

@@ -80,11 +80,6 @@ func run(ctx context.Context, load func() (*settings.Caller, error)) error {
 		defer tokens.KeepFiles()
 		return next, tokens.SetIssuers(next.Issuers)
 	}}
-	if cfg.LocalOnly {
-		health := edge.LocalRouter()
-		edge.Health(health)
-		app.Private = map[string]http.Handler{"/healthz": health, "/readyz": health}
-	}
 	if cfg.Public.Enabled {
 		for _, warning := range cfg.Fetch.Warnings() { // Only the public routes fetch.
 			log.Warn(warning)

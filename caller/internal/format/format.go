@@ -4,18 +4,14 @@ package format
 import (
 	"time"
 
+	"github.com/hashback/hashback/internal/oauth"
 	"github.com/hashback/hashback/pkg/hashback"
 )
 
 // OAuth returns the reply of RFC 6749's section 5.1.
 func OAuth(token *hashback.Token) any {
-	return struct {
-		AccessToken string `json:"access_token"`
-		TokenType   string `json:"token_type"`
-		ExpiresIn   int64  `json:"expires_in"`
-		Scope       string `json:"scope,omitempty"`
-		// Clients take an expires_in of 0 to mean never.
-	}{token.BearerToken, "Bearer", max(int64(time.Until(token.Expiry)/time.Second), 1), token.Scope}
+	// Clients take an expires_in of 0 to mean never.
+	return oauth.Reply(token.BearerToken, max(int64(time.Until(token.Expiry)/time.Second), 1), token.Scope)
 }
 
 // Kubectl returns the ExecCredential that client-go reads from a plugin.

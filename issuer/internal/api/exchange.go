@@ -31,8 +31,8 @@ func (a *API) exchange(c echo.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	oauth := isOAuth(c, p)
-	if oauth {
+	asOAuth := isOAuth(c, p)
+	if asOAuth {
 		if request.ClientID, request.NeedsScope = p["client_id"], true; p["grant_type"] != "client_credentials" {
 			return problem.New(http.StatusBadRequest, problem.UnsupportedGrantType, "grant_type must be client_credentials.")
 		}
@@ -48,7 +48,7 @@ func (a *API) exchange(c echo.Context) (err error) {
 	if id.Partner != nil {
 		defer func() { a.record(serve.Of(c), id.Subject, err) }()
 	}
-	if !oauth {
+	if !asOAuth {
 		return a.Reply(c, id, request)
 	}
 	raw, claims, err := a.issue(c, id, request)

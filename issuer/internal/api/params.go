@@ -3,11 +3,11 @@ package api
 import (
 	"bytes"
 	"encoding/json"
-	"net/http"
 	"net/url"
 
 	"github.com/labstack/echo/v4"
 
+	"github.com/hashback/hashback/internal/oauth"
 	"github.com/hashback/hashback/internal/problem"
 	"github.com/hashback/hashback/internal/serve"
 )
@@ -52,7 +52,7 @@ func parseParams(query string, body []byte) (Params, error) {
 	p := make(Params, len(values))
 	for name, all := range values {
 		if p[name] = all[0]; len(all) > 1 && (name == "resource" || name == "audience") {
-			err = problem.New(http.StatusBadRequest, problem.InvalidTarget, "A token has one audience. Ask for each in a request of its own.")
+			err = oauth.SeveralAudiences()
 		} else if len(all) > 1 {
 			err = problem.Invalid("The parameter %+.40q is given twice. Send it once.", name)
 		}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hashback/hashback/internal/oauth"
 	"github.com/hashback/hashback/internal/problem"
 	"github.com/hashback/hashback/issuer/internal/settings"
 	"github.com/hashback/hashback/issuer/internal/token"
@@ -46,11 +47,9 @@ func ParseRequest(params map[string]string) (r Request, err error) {
 		}
 		r.Lifetime = time.Duration(seconds) * time.Second
 	}
-	r.Scopes, r.Audience = strings.Fields(params["scope"]), cmp.Or(params["audience"], params["resource"])
-	if resource := params["resource"]; resource != "" && resource != r.Audience {
-		return r, problem.New(http.StatusBadRequest, problem.InvalidTarget, "A token has one audience. Send audience or resource, not both.")
-	}
-	return r, nil
+	r.Scopes = strings.Fields(params["scope"])
+	r.Audience, err = oauth.Audience(params["audience"], params["resource"])
+	return r, err
 }
 
 // Decide returns what id gets when it asks for r, and a warning if that is less.

@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashback/hashback/internal/config"
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 	"github.com/hashback/hashback/issuer/internal/settings"
 	"github.com/hashback/hashback/pkg/hashback"
 )

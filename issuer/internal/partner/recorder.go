@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashback/hashback/internal/timing"
 	"github.com/hashback/hashback/issuer/internal/store"
 )
 
@@ -94,15 +95,12 @@ func (r *Recorder) noteFile(ctx context.Context) error {
 
 // Run writes until ctx ends, and once more then. A database that takes no writes shows in /readyz.
 func (r *Recorder) Run(ctx context.Context) {
-	for tick, last := time.Tick(flushEvery), false; !last; {
-		select {
-		case <-ctx.Done():
-			last = true
-		case <-tick:
-		}
+	write := func() {
 		_ = r.noteFile(context.WithoutCancel(ctx))
 		r.flush(context.WithoutCancel(ctx))
 	}
+	timing.Every(ctx, flushEvery, write)
+	write()
 }
 
 // flush takes failures first, since they are what an operator is looking for.

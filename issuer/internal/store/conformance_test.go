@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	. "github.com/hashback/hashback/internal/testenv"
+	. "github.com/hashback/hashback/internal/testenv/stores"
 )
 
 // A place is one database, which a test may open several times, as nodes do.

@@ -6,6 +6,8 @@ import (
 	"database/sql"
 	"strconv"
 	"time"
+
+	"github.com/hashback/hashback/internal/timing"
 )
 
 // Each running server keeps a row of meta fresh, so that a command can tell a
@@ -28,13 +30,7 @@ func (s *Store) Attend(ctx context.Context) (leave func()) {
 	_ = s.attend(attending, name)
 	go func() {
 		defer close(left)
-		for tick := time.Tick(attendEvery); attending.Err() == nil; {
-			select {
-			case <-attending.Done():
-			case <-tick:
-				_ = s.attend(attending, name)
-			}
-		}
+		timing.Every(attending, attendEvery, func() { _ = s.attend(attending, name) })
 	}()
 	return func() {
 		stop()

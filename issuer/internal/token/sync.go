@@ -24,15 +24,7 @@ const (
 func (s *Service) Watch(ctx context.Context) {
 	var loops sync.WaitGroup
 	for _, step := range []func(context.Context) error{s.Read, s.write} {
-		loops.Go(func() {
-			for tick := time.Tick(PollEvery); ctx.Err() == nil; {
-				select {
-				case <-ctx.Done():
-				case <-tick:
-					_ = step(ctx)
-				}
-			}
-		})
+		loops.Go(func() { timing.Every(ctx, PollEvery, func() { _ = step(ctx) }) })
 	}
 	loops.Wait()
 }

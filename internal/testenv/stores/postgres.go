@@ -1,4 +1,6 @@
-package testenv
+// Package stores gives tests real PostgreSQL and Redis servers. It is apart from testenv,
+// or their drivers would be in the go.sum of whoever uses pkg/hashback.
+package stores
 
 import (
 	"cmp"
@@ -14,6 +16,8 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+
+	. "github.com/hashback/hashback/internal/testenv"
 )
 
 // Postgres returns the URL of a new, empty database that ends with the test.

@@ -1,4 +1,4 @@
-package testenv
+package stores
 
 import (
 	"os/exec"
@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	. "github.com/hashback/hashback/internal/testenv"
 )
 
 // A RedisServer is a redis-server that a test has to itself, and so may stop or empty.
