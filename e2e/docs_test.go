@@ -74,9 +74,9 @@ func TestManualNamesWhatExists(t *testing.T) {
 }
 
 func TestManualNamesEveryKeyAndCode(t *testing.T) {
-	keys := read("../docs/configuration.md") + read("../docs/security.md") + read("../docs/passwords.md")
+	keys := read("../docs/configuration.md") + read("../docs/limits.md") + read("../docs/passwords.md")
 	for _, key := range matches(`toml:"(\w+)"`, source(t, false, "internal", "issuer", "caller")) {
-		if !regexp.MustCompile("[`.]" + key + "[`. ]").MatchString(keys) {
+		if !regexp.MustCompile("([`.]|### )" + key + "[`. \n]").MatchString(keys) {
 			t.Errorf("the key %s is not documented", key)
 		}
 	}

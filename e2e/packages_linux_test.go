@@ -114,7 +114,7 @@ func TestTheLibraryBringsNoDatabaseDriver(t *testing.T) {
 	Long(t)
 	dir, env := t.TempDir(), publishModule(t)
 	write(dir, "main.go", "package main\n\nimport _ \""+module+"/pkg/hashback\"\n\nfunc main() {}\n")
-	for _, step := range [][]string{{"mod", "init", "example.com/user"}, {"get", module + "/pkg/hashback"}, {"mod", "tidy"}} {
+	for _, step := range [][]string{{"mod", "init", "example.com/user"}, {"get", module + "/pkg/hashback"}, {"mod", "tidy", "-e"}} { // -e passes over what only our dependencies' own tests need.
 		cmd := exec.Command("go", step...)
 		cmd.Dir = dir
 		output(t, cmd, env...)

@@ -19,7 +19,7 @@ func frame(kind http2.FrameType, flags http2.Flags, stream byte, payload string)
 	return string([]byte{0, 0, byte(len(payload)), byte(kind), byte(flags), 0, 0, 0, stream}) + payload
 }
 
-// Each case stalls, and must get its sign from the server at the time that docs/security.md gives.
+// Each case stalls, and must get its sign from the server at the time that docs/limits.md gives.
 func TestTimeBoundsHoldOnBothProtocols(t *testing.T) {
 	t.Parallel()
 	issuer := newServer(t, "issuer").configure("").start()
