@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -23,15 +24,12 @@ func frame(kind http2.FrameType, flags http2.Flags, stream byte, payload string)
 func TestTimeBoundsHoldOnBothProtocols(t *testing.T) {
 	t.Parallel()
 	issuer := newServer(t, "issuer").configure("").start()
-	const whole, hangUp = http2.FlagHeadersEndHeaders | http2.FlagHeadersEndStream, ""
+	const whole = http2.FlagHeadersEndHeaders | http2.FlagHeadersEndStream
 	hello := http2.ClientPreface + frame(http2.FrameSettings, 0, 0, "")
 	noWindow := http2.ClientPreface + frame(http2.FrameSettings, 0, 0, "\x00\x04\x00\x00\x00\x00")
 	get, post := "\x82\x87\x04\x08/healthz\x01\x01x", "\x83\x87\x04\x11/api/bearer_token\x01\x01x" // In HPACK.
 	request := frame(http2.FrameHeaders, whole, 1, get)
-	cases := []struct {
-		name, protocol, send, drip, sign string
-		seconds                          float64
-	}{
+	cases := []stall{
 		{"no request", "http/1.1", "", "", hangUp, 5},
 		{"dripping headers", "http/1.1", "GET / HTTP/1.1\r\n", "A: b\r\n", hangUp, 5},
 		{"stalled body", "http/1.1", "POST /api/bearer_token HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n", "", hangUp, 10},
@@ -46,6 +44,25 @@ func TestTimeBoundsHoldOnBothProtocols(t *testing.T) {
 		{"idle", "h2", hello + frame(http2.FrameHeaders, http2.FlagHeadersEndStream, 1, get) + frame(http2.FrameContinuation, http2.FlagHeadersEndHeaders, 1, ""), "", hangUp, 60},
 		{"idle but for pings", "h2", hello + request, frame(http2.FramePing, 0, 0, "12345678"), hangUp, 60},
 	}
+	t.Run("the short bounds", func(t *testing.T) {
+		t.Parallel()
+		stallEach(t, issuer, slices.DeleteFunc(slices.Clone(cases), func(c stall) bool { return c.seconds > 10 }))
+	})
+	t.Run("the long bounds", func(t *testing.T) {
+		t.Parallel()
+		Long(t)
+		stallEach(t, issuer, slices.DeleteFunc(slices.Clone(cases), func(c stall) bool { return c.seconds <= 10 }))
+	})
+}
+
+type stall struct {
+	name, protocol, send, drip, sign string
+	seconds                          float64
+}
+
+const hangUp = ""
+
+func stallEach(t *testing.T, issuer *server, cases []stall) {
 	AtOnce(len(cases), func(i int) error {
 		c := cases[i]
 		conn := Must(tls.Dial("tcp", Loopback(issuer.port), &tls.Config{RootCAs: Roots(), ServerName: "issuer.localhost", NextProtos: []string{c.protocol}}))

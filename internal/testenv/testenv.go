@@ -38,11 +38,11 @@ func Missing(t testing.TB, what string) {
 	t.Skipf("%s is missing; .ci/run installs it", what)
 }
 
-// Long skips a test that builds the programs anew, which can take minutes, except under CI=true.
+// Long skips a test that can take a minute or more, except under CI=true.
 func Long(t testing.TB) {
 	t.Helper()
 	if os.Getenv("CI") != "true" {
-		t.Skip("this can take minutes; CI=true runs it")
+		t.Skip("this can take a minute or more; CI=true runs it")
 	}
 }
 
