@@ -61,7 +61,7 @@ func TestTheReleasesArchiveAndPackages(t *testing.T) {
 			t.Errorf("the %s's data_dir is not the one that its unit can write to", kind)
 		}
 		cmd := exec.Command(words[0], words[1:]...)
-		cmd.Env = append(env, "HASHBACK_DATA_DIR="+t.TempDir(), "HASHBACK_FETCH_CA_FILE="+caFile, "HASHBACK_FETCH_RESOLVE=*.localhost=127.0.0.1")
+		cmd.Env = append([]string{"HASHBACK_DATA_DIR=" + t.TempDir(), "HASHBACK_FETCH_CA_FILE=" + caFile, "HASHBACK_FETCH_RESOLVE=*.localhost=127.0.0.1"}, env...)
 		Start(t, cmd).AwaitLog(t, `"msg":"listening"`)
 	}
 	run("issuer", issuer.variables(certFile, keyFile, site.URL)...)

@@ -91,7 +91,7 @@ func partnersCommand() *cobra.Command {
 			return cli.Usage("give --url, the folder of the partner's website where its hashes go")
 		}
 		_, err := a.Add(ctx, table)
-		return done(ctx, err, "Added %s. Check its site with: issuer partners test %[1]s", name)
+		return done(ctx, err, "Added %s. Check its site with: issuer partners test %[1]s%s", name, cli.ConfigFlag(cmd))
 	}))
 	changed = addPartnerFlags(sub("set NAME", `Replace what the flags name, for new tokens; "" clears a value`, func(ctx context.Context, a *admin.Admin, name string) error {
 		table := changed()

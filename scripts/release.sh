@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Cross-builds release archives, .deb and .rpm packages, and their checksums. Needs Go and tar.
+# Cross-builds release archives, .deb and .rpm packages, and their checksums. Needs Go and tar,
+# and installs nfpm in .tools/ for the packages.
 #   scripts/release.sh v1.0.0 [linux/amd64 ...]     DIST names another folder than dist/
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -17,7 +18,7 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$dist"
 dist=$(cd "$dist" && pwd)
 export CGO_ENABLED=0
-[ -x "$nfpm" ] || GOBIN=$PWD/.tools go install "$(cat scripts/packaging/nfpm.module)"
+[[ " $*" != *" linux/"* ]] || [ -x "$nfpm" ] || GOBIN=$PWD/.tools go install "$(cat scripts/packaging/nfpm.module)"
 
 build() { go build -trimpath -ldflags "-s -w -X $(go list -m)/internal/cli.version=$version" -o "$1/" ./issuer ./caller ./caller/hashback; }
 

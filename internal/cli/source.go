@@ -1,11 +1,28 @@
 package cli
 
 import (
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/hashback/hashback/internal/config"
 	"github.com/hashback/hashback/internal/dev"
 )
+
+// ConfigFlag returns the one of ConfigFlags that cmd was given, after a space, for a hint to repeat.
+func ConfigFlag(cmd *cobra.Command) string {
+	if isDev, _ := cmd.PersistentFlags().GetBool("dev"); isDev {
+		return " --dev"
+	}
+	file, _ := cmd.PersistentFlags().GetString("config")
+	switch {
+	case file == "":
+		return ""
+	case strings.ContainsAny(file, " \t$&;()*?"):
+		return " --config '" + file + "'"
+	}
+	return " --config " + file
+}
 
 // ConfigFlags adds --config and --dev to cmd and its sub-commands. The function
 // that it returns loads the one that was given, or else the environment alone,

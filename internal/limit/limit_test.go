@@ -150,8 +150,8 @@ func BenchmarkMillionClients(b *testing.B) {
 		r, f := NewRateLimiter(50, time.Now), NewClientFailures(tables, 30)
 		g := NewCallbacks(tables, 120, 1024, f)
 		var early float64
-		for i := range 1_000_000 {
-			if i == 200_000 {
+		for i := range 2_000_000 {
+			if i == 1_000_000 { // By now the maps have all the room that deleting and adding needs.
 				early = heap()
 			}
 			Check(b, r.Allow(nth(i)))
@@ -160,9 +160,9 @@ func BenchmarkMillionClients(b *testing.B) {
 		}
 		late := heap()
 		runtime.KeepAlive([]any{r, g})
-		b.ReportMetric(early, "MiB@200k")
-		b.ReportMetric(late, "MiB@1M")
-		if late > early*1.25 {
+		b.ReportMetric(early, "MiB@1M")
+		b.ReportMetric(late, "MiB@2M")
+		if late > early*1.02 {
 			b.Errorf("the heap grew from %.1f to %.1f MiB", early, late)
 		}
 	}

@@ -18,7 +18,7 @@ func readBody(resp *Response, body io.Reader, limit int) error {
 			b = slices.Grow(b, 1)
 			n, err = r.Read(b[len(b):min(cap(b), limit+1)])
 		}
-		if err == io.EOF { //nolint:errorlint // A Reader never wraps it.
+		if err == io.EOF {
 			err = nil
 		}
 		resp.Body = b[:min(len(b), limit)]

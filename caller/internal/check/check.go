@@ -66,8 +66,9 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 		return nil, err
 	}
 	for i, rule := range rules {
-		v, b := say(Skipped, "No good claim was accepted, so a refusal would prove nothing."), basis{}
-		if r.draft, b = rule.among(r.Drafts); r.draft != "" || i < standAlone {
+		v := say(Skipped, "No good claim was accepted, so a refusal would prove nothing.")
+		draft, b := rule.among(r.Drafts)
+		if r.draft = draft; draft != "" || i < standAlone {
 			v = rule.test(ctx, r)
 		}
 		if v.broke != nil {

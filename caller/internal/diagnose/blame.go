@@ -27,7 +27,7 @@ func (w *Watcher) blame(code string) string {
 	folder := strings.TrimSuffix(w.published.URL, w.published.Name)
 	elsewhere := "the hash was not published where " + folder + " looks for it"
 	if w.webroot != "" {
-		elsewhere = fmt.Sprintf("the folder %s is not the one that %s serves", w.webroot, folder)
+		elsewhere = fmt.Sprintf("the folder %q is not the one that %s serves", w.webroot, folder)
 	}
 	_, unreached := blocks[code]
 	switch closed := closedFolder(w.webroot); {
