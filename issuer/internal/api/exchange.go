@@ -18,8 +18,9 @@ import (
 const schemeHashBack = "hashback"
 
 func (a *API) exchangeRoutes() {
-	a.Match(GetOrPost, "/api/bearer_token", a.exchange, a.oauthRefusals, a.Edge.Claimed)
-	a.Match(GetOrPost, "/api/bearer-token", a.exchange, a.oauthRefusals, a.Edge.Claimed)
+	exchange := a.oauthRefusals(a.Edge.Claimed(a.exchange)) // Echo would join them anew for each request.
+	a.Match(GetOrPost, "/api/bearer_token", exchange)
+	a.Match(GetOrPost, "/api/bearer-token", exchange)
 }
 
 func (a *API) exchange(c echo.Context) (err error) {
