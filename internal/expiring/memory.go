@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashback/hashback/internal/digest"
 	"github.com/hashback/hashback/internal/timing"
 )
 
@@ -38,10 +39,10 @@ func (m *memoryTable) Get(_ context.Context, name string) (string, error) {
 	if len(m.entries.places) == 0 {
 		return "", nil // As the tables of failures mostly are.
 	}
-	return m.live(digestOf(name)), nil
+	return m.live(digest.Of(name)), nil
 }
 
-func (m *memoryTable) live(key digest) string {
+func (m *memoryTable) live(key digest.Key) string {
 	if e := m.entries.get(key); e.value != "" && m.clock().UnixNano() < e.expires {
 		return e.value
 	}
@@ -49,7 +50,7 @@ func (m *memoryTable) live(key digest) string {
 }
 
 func (m *memoryTable) Swap(_ context.Context, name, old, next string, ttl time.Duration) (string, error) {
-	key := digestOf(name)
+	key := digest.Of(name)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if found := m.live(key); found != old {

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/hashback/hashback/internal/digest"
 )
 
 func TestQueueKeepsTheOrderOfWritesAndReusesItsRoom(t *testing.T) {
@@ -13,13 +15,13 @@ func TestQueueKeepsTheOrderOfWritesAndReusesItsRoom(t *testing.T) {
 		q, order := newQueue(), []string{}
 		for _, step := range rapid.SliceOf(rapid.IntRange(0, 2*len(keys)-1)).Draw(t, "steps") {
 			key := keys[step/2]
-			q.remove(digestOf(key))
+			q.remove(digest.Of(key))
 			if order = slices.DeleteFunc(order, func(k string) bool { return k == key }); step%2 == 0 {
-				q.add(digestOf(key), entry{value: key})
+				q.add(digest.Of(key), entry{value: key})
 				order = append(order, key)
 			}
 			for _, key := range keys {
-				if (q.get(digestOf(key)).value == key) != slices.Contains(order, key) {
+				if (q.get(digest.Of(key)).value == key) != slices.Contains(order, key) {
 					t.Fatalf("%s is wrong among %v", key, order)
 				}
 			}

@@ -1,8 +1,9 @@
 package partner
 
 import (
-	"crypto/sha256"
 	"iter"
+
+	"github.com/hashback/hashback/internal/digest"
 )
 
 // An index finds the partners of one source by name and by range.
@@ -12,29 +13,22 @@ import (
 type index struct {
 	list            []Partner // The first is nobody, and so is each free place.
 	free            []int32
-	byName, byRange map[digest]int32
-}
-
-type digest [16]byte
-
-func digestOf(text string) digest {
-	sum := sha256.Sum256([]byte(text))
-	return digest(sum[:])
+	byName, byRange map[digest.Key]int32
 }
 
 func newIndex(room int) *index {
-	return &index{list: make([]Partner, 1, room+1), byName: make(map[digest]int32, room), byRange: make(map[digest]int32, room)}
+	return &index{list: make([]Partner, 1, room+1), byName: make(map[digest.Key]int32, room), byRange: make(map[digest.Key]int32, room)}
 }
 
 func (x *index) named(name string) Partner { return x.find(x.byName, name) }
 
 func (x *index) owner(prefix string) Partner { return x.find(x.byRange, prefix) }
 
-func (x *index) find(in map[digest]int32, text string) Partner {
+func (x *index) find(in map[digest.Key]int32, text string) Partner {
 	if len(in) == 0 {
 		return Partner{} // Most issuers have only one source.
 	}
-	return x.list[in[digestOf(text)]]
+	return x.list[in[digest.Of(text)]]
 }
 
 func (x *index) all() iter.Seq[Partner] {
@@ -56,22 +50,22 @@ func (x *index) add(p Partner) {
 	} else {
 		x.list = append(x.list, p)
 	}
-	x.byName[digestOf(p.Name)] = i
+	x.byName[digest.Of(p.Name)] = i
 	for _, prefix := range p.Prefixes() {
-		x.byRange[digestOf(prefix)] = i
+		x.byRange[digest.Of(prefix)] = i
 	}
 }
 
 func (x *index) remove(name string) {
-	i := x.byName[digestOf(name)]
+	i := x.byName[digest.Of(name)]
 	if i == 0 {
 		return
 	}
 	for _, prefix := range x.list[i].Prefixes() {
-		if key := digestOf(prefix); x.byRange[key] == i { // It may have passed to another already.
+		if key := digest.Of(prefix); x.byRange[key] == i { // It may have passed to another already.
 			delete(x.byRange, key)
 		}
 	}
-	delete(x.byName, digestOf(name))
+	delete(x.byName, digest.Of(name))
 	x.list[i], x.free = Partner{}, append(x.free, i)
 }

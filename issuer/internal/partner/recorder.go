@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashback/hashback/internal/digest"
 	"github.com/hashback/hashback/internal/timing"
 	"github.com/hashback/hashback/issuer/internal/store"
 )
@@ -30,7 +31,7 @@ type Recorder struct {
 	failures map[string]store.Activity
 	// Every exchange adds to successes, so as in an index there are no pointers.
 	// waiting has their names, a line each, oldest first.
-	successes map[digest]int64
+	successes map[digest.Key]int64
 	waiting   bytes.Buffer
 
 	fileMu sync.Mutex
@@ -41,11 +42,11 @@ type Recorder struct {
 
 // Succeeded notes that a partner got a token.
 func (r *Recorder) Succeeded(name string) {
-	key, now := digestOf(name), r.Clock().Unix()
+	key, now := digest.Of(name), r.Clock().Unix()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.successes == nil {
-		r.successes = map[digest]int64{}
+		r.successes = map[digest.Key]int64{}
 	}
 	before := len(r.successes)
 	if r.successes[key] = now; len(r.successes) > before {
@@ -111,14 +112,14 @@ func (r *Recorder) flush(ctx context.Context) {
 		if len(batch) == flushSize {
 			break
 		}
-		a.LastSuccess = r.successes[digestOf(name)]
+		a.LastSuccess = r.successes[digest.Of(name)]
 		batch[name] = a
 		delete(r.failures, name)
 	}
 	for len(batch) < flushSize && r.waiting.Len() > 0 {
 		line, _ := r.waiting.ReadString('\n') // Each line is whole.
 		name := strings.TrimSuffix(line, "\n")
-		a, key := batch[name], digestOf(name)
+		a, key := batch[name], digest.Of(name)
 		a.Name, a.LastSuccess = name, r.successes[key]
 		batch[name] = a
 		delete(r.successes, key)
