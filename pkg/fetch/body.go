@@ -6,21 +6,13 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 )
 
 // readBody fills resp.Body with at most limit bytes, even when it fails.
 func readBody(resp *Response, body io.Reader, limit int) error {
 	read := func(r io.Reader) (over bool, err error) {
-		b := make([]byte, 0, 64) // A hash fits. io.ReadAll would start with 512 bytes.
-		for n := 0; err == nil && len(b) <= limit; b = b[:len(b)+n] {
-			b = slices.Grow(b, 1)
-			n, err = r.Read(b[len(b):min(cap(b), limit+1)])
-		}
-		if err == io.EOF {
-			err = nil
-		}
+		b, err := io.ReadAll(io.LimitReader(r, int64(limit)+1))
 		resp.Body = b[:min(len(b), limit)]
 		return len(b) > limit, err
 	}

@@ -12,10 +12,7 @@ import (
 	"unicode/utf8"
 )
 
-const (
-	maxHeader    = 4 << 10
-	usualMembers = 6
-)
+const maxHeader = 4 << 10
 
 var strictBase64 = base64.StdEncoding.Strict()
 
@@ -119,8 +116,8 @@ func splitObject(claim []byte) ([]member, error) {
 	case bytes.TrimSpace(claim)[0] != '{':
 		return nil, malformed("The claim must be one JSON object, in braces.")
 	}
-	members := make([]member, 0, usualMembers)
-	var seen map[string]bool // It is made only for a claim with more members than any draft has.
+	members := make([]member, 0, 6)
+	seen := make(map[string]bool, 8)
 	var name string
 	depth, start, named := 0, 0, false
 	for i := 0; i < len(claim); i++ {
@@ -138,15 +135,10 @@ func splitObject(claim []byte) ([]member, error) {
 		case depth == 1 && b == ':':
 			name, start, named = unquote(bytes.TrimSpace(claim[start:i])), i+1, true
 		case depth == 1 && named && (b == ',' || b == '}'):
-			if seen[name] || slices.ContainsFunc(members[:min(len(members), usualMembers)], func(m member) bool { return m.name == name }) {
+			if seen[name] {
 				return nil, malformed("The member %s appears twice. Send it once.", quoted(name))
 			}
-			if len(members) == usualMembers {
-				seen = map[string]bool{}
-			}
-			if seen != nil {
-				seen[name] = true
-			}
+			seen[name] = true
 			members = append(members, member{name, bytes.TrimSpace(claim[start:i])})
 			start, named = i+1, false
 		case b == '}' || b == ']':
