@@ -30,7 +30,7 @@ type Directory struct {
 
 // NewDirectory returns an empty Directory, which logs each change to the database's partners.
 func NewDirectory(log *slog.Logger) *Directory {
-	return &Directory{log: log, file: NewFile(nil), stored: newIndex(0), suspended: map[string]bool{}}
+	return &Directory{log: log, file: NewFile(nil), stored: newIndex(), suspended: map[string]bool{}}
 }
 
 // inDatabase returns what the database has under a name.
@@ -51,7 +51,7 @@ func (d *Directory) Named(name string) Partner {
 func (d *Directory) Suspended(name string) bool {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return d.suspended[name] || d.file.named(name).Suspended
+	return d.suspended[name] || d.file.suspended(name)
 }
 
 // Owner returns the partner that has a range.
@@ -80,12 +80,7 @@ func (d *Directory) Lookup(_ context.Context, prefix string) (*hashback.Partner,
 // Names returns the names of all partners, in order.
 func (d *Directory) Names() []string {
 	d.mu.RLock()
-	var names []string
-	for _, source := range []*index{d.file.index, d.stored} {
-		for p := range source.all() {
-			names = append(names, p.Name)
-		}
-	}
+	names := d.stored.appendNames(d.file.appendNames(nil))
 	d.mu.RUnlock()
 	slices.Sort(names)
 	return slices.Compact(names)
@@ -103,7 +98,7 @@ func (d *Directory) Clash(f *File) error {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	for p := range f.all() {
-		if d.stored.named(p.Name).Exists() {
+		if d.stored.has(p.Name) {
 			return fmt.Errorf("the partner %s is in both the file and the database; take it out of the file, or run: issuer partners remove %[1]s", p.Name)
 		}
 		for _, prefix := range p.Prefixes() {

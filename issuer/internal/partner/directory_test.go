@@ -45,11 +45,11 @@ func TestOnlyChangesAreReadAgain(t *testing.T) {
 	put(t, db, "steady", c)
 	put(t, db, "giver", a)
 	Check(t, d.Load(t.Context(), db))
-	steady := d.Named("steady").Partner
+	index, steady := d.stored, find(d.stored.byName, "steady")
 	put(t, db, "giver", "https://x.example/d/")
 	put(t, db, "taker", a)
 	put(t, db, "giver", b)
-	if Check(t, d.Load(t.Context(), db)); d.Named("steady").Partner != steady || d.Owner(a).Name != "taker" || d.Owner(b).Name != "giver" {
+	if Check(t, d.Load(t.Context(), db)); d.stored != index || find(index.byName, "steady") != steady || d.Owner(a).Name != "taker" || d.Owner(b).Name != "giver" {
 		t.Errorf("the owners are %+v and %+v", d.Owner(a), d.Owner(b))
 	}
 }
@@ -66,6 +66,14 @@ func TestADatabaseThatLostWritesIsReadWhole(t *testing.T) {
 	Check(t, older.ChangePartner(t.Context(), "damaged", "test", time.Now(), func(p *store.Partner) ([]string, error) { p.Definition = "{"; return nil, nil }))
 	if Check(t, d.Load(t.Context(), older)); d.Owner(a).Exists() || len(d.Names()) != 20 {
 		t.Error(d.Names())
+	}
+}
+
+func TestADamagedNameNeverPassesForAnother(t *testing.T) {
+	db, d := open(t, t.TempDir())
+	put(t, db, "carol"+separator+"x", a)
+	if Check(t, d.Load(t.Context(), db)); d.Owner(a).Exists() {
+		t.Errorf("the range leads to %q", d.Owner(a).Name)
 	}
 }
 

@@ -30,15 +30,20 @@ func (d *Directory) Follow(ctx context.Context, v store.View) (longest time.Dura
 		since = 0
 		d.log.Error("the database has lost changes to partners; check them with: issuer partners list")
 	}
-	var changed []Partner
-	var names []string
+	// A whole reading goes straight into a directory of its own. Changes wait, and then apply together.
+	whole, changed := NewDirectory(d.log), map[string]Partner{}
 	err = v.EachPartner(ctx, since, func(row store.Partner) {
 		p, err := Decode(row)
 		if err != nil {
 			d.log.Error("a partner is left out", "cause", err.Error())
 		}
-		if changed, names = append(changed, p), append(names, row.Name); d.loaded && follows {
+		if d.loaded && follows {
 			d.logChange(row, p)
+		}
+		if since == 0 {
+			whole.put(row.Name, p)
+		} else {
+			changed[row.Name] = p
 		}
 	})
 	if err != nil {
@@ -47,10 +52,10 @@ func (d *Directory) Follow(ctx context.Context, v store.View) (longest time.Dura
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if since == 0 {
-		d.stored, d.suspended = newIndex(len(names)), map[string]bool{}
+		d.stored, d.suspended, d.longest = whole.stored, whole.suspended, max(d.longest, whole.longest)
 	}
-	for i, name := range names {
-		d.put(name, changed[i])
+	for name, p := range changed {
+		d.put(name, p)
 	}
 	d.seen, d.loaded = v.Partners, true
 	return d.longest, nil

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/hashback/hashback/issuer/internal/settings"
 	"github.com/hashback/hashback/issuer/internal/store"
@@ -56,18 +57,14 @@ func Decode(row store.Partner) (Partner, error) {
 	if row.Definition == "" {
 		return p, nil
 	}
-	// Packed so, the usual partner is two objects for the garbage collector and not four.
-	var defined struct {
-		settings.Partner
-		url [1]string
+	if !utf8.ValidString(row.Name) {
+		return p, fmt.Errorf("the name of the stored partner %q is damaged, so restore a backup", row.Name)
 	}
-	if err := json.Unmarshal([]byte(row.Definition), &defined.Partner); err != nil {
+	var defined settings.Partner
+	if err := json.Unmarshal([]byte(row.Definition), &defined); err != nil {
 		return p, fmt.Errorf("the stored partner %s is damaged, so remove it and add it again: %w", row.Name, err)
 	}
-	if defined.Name, p.Partner = row.Name, &defined.Partner; len(defined.URLs) == 1 {
-		both := row.Name + defined.URLs[0]
-		defined.Name, defined.url[0], defined.URLs = both[:len(row.Name)], both[len(row.Name):], defined.url[:]
-	}
+	defined.Name, p.Partner = row.Name, &defined
 	return p, nil
 }
 
@@ -76,7 +73,7 @@ type File struct{ *index }
 
 // NewFile indexes checked partners, which must not change afterwards.
 func NewFile(all []settings.Partner) *File {
-	f := &File{newIndex(len(all))}
+	f := &File{newIndex()}
 	for i := range all {
 		f.add(Partner{&all[i], FromFile, all[i].Disabled()})
 	}
@@ -84,7 +81,7 @@ func NewFile(all []settings.Partner) *File {
 }
 
 // Has reports whether the file has a partner of that name.
-func (f *File) Has(name string) bool { return f.named(name).Exists() }
+func (f *File) Has(name string) bool { return f.has(name) }
 
 // Owner returns the name of the file's partner that has a range, or "".
 func (f *File) Owner(prefix string) string {
