@@ -22,6 +22,14 @@ type entry struct {
 	expires int64
 }
 
+// at returns the value, unless it has expired by now.
+func (e entry) at(now int64) string {
+	if now < e.expires {
+		return e.value
+	}
+	return ""
+}
+
 type memoryTable struct {
 	spec  Spec
 	clock func() time.Time
@@ -39,29 +47,28 @@ func (m *memoryTable) Get(_ context.Context, name string) (string, error) {
 	if len(m.entries.places) == 0 {
 		return "", nil // As the tables of failures mostly are.
 	}
-	return m.live(digest.Of(name)), nil
-}
-
-func (m *memoryTable) live(key digest.Key) string {
-	if e := m.entries.get(key); e.value != "" && m.clock().UnixNano() < e.expires {
-		return e.value
+	if e := m.entries.get(digest.Of(name)); e.value != "" {
+		return e.at(m.clock().UnixNano()), nil
 	}
-	return ""
+	return "", nil
 }
 
 func (m *memoryTable) Swap(_ context.Context, name, old, next string, ttl time.Duration) (string, error) {
 	key := digest.Of(name)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if found := m.live(key); found != old {
+	now, e := m.clock().UnixNano(), m.entries.get(key)
+	if found := e.at(now); found != old {
 		return found, nil
 	}
-	if m.entries.remove(key); next == "" {
+	if e.value != "" {
+		m.entries.remove(key)
+	}
+	if next == "" {
 		return old, nil
 	}
-	now := m.clock()
 	for range 2 { // Two for each one added clears out what a flood has left.
-		if oldest := m.entries.oldest(); oldest.expires <= now.UnixNano() {
+		if oldest := m.entries.oldest(); oldest.value != "" && oldest.expires <= now {
 			m.entries.remove(oldest.key)
 		}
 	}
@@ -72,6 +79,6 @@ func (m *memoryTable) Swap(_ context.Context, name, old, next string, ttl time.D
 		m.entries.remove(m.entries.oldest().key)
 	}
 	// The clone lets go of any request that the value is part of.
-	m.entries.add(key, entry{strings.Clone(next), now.Add(ttl).UnixNano()})
+	m.entries.add(key, entry{strings.Clone(next), now + int64(ttl)})
 	return old, nil
 }

@@ -58,7 +58,11 @@ func Take(ctx context.Context, t Table, key string) (taken string, err error) {
 // Update replaces a value with what change makes of it, atomically. change may
 // run several times, and its last call is the one that counts.
 func Update(ctx context.Context, t Table, key string, change func(old string) (next string, ttl time.Duration)) error {
-	old := "" // A guess: Swap returns the truth if it is wrong.
+	return UpdateFrom(ctx, t, key, "", change)
+}
+
+// UpdateFrom is Update with a guess at the old value. A wrong guess costs one more Swap.
+func UpdateFrom(ctx context.Context, t Table, key, old string, change func(old string) (next string, ttl time.Duration)) error {
 	for range 100 {
 		next, ttl := change(old)
 		found, err := t.Swap(ctx, key, old, next, ttl)

@@ -2,74 +2,44 @@ package limit
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 )
 
-// A Cap bounds how many attempts are under way for each key on this node. Four
-// times as many may wait, in order.
+// A Cap bounds how many attempts are under way on this node. Four times as many
+// may wait, in order.
 type Cap struct {
-	size int
-
-	mu      sync.Mutex
-	keys    map[string]*slots // only those in use
-	waiting int
-	// spare holds slots that no key is using, since most keys come and go with one attempt.
-	spare sync.Pool
+	size    int64
+	slots   *semaphore.Weighted
+	waiting atomic.Int64
+	// allWaiting counts those who wait at every Cap of this one's kind.
+	allWaiting *atomic.Int64
 }
 
-type slots struct {
-	*semaphore.Weighted
-	users int // holding or waiting
-}
-
-// NewCap returns a Cap with size slots for each key.
-func NewCap(size int) *Cap {
-	c := &Cap{size: max(size, 1), keys: map[string]*slots{}}
-	c.spare.New = func() any { return &slots{Weighted: semaphore.NewWeighted(int64(c.size))} }
-	return c
+func newCap(size int, allWaiting *atomic.Int64) *Cap {
+	n := int64(max(size, 1))
+	return &Cap{size: n, slots: semaphore.NewWeighted(n), allWaiting: allWaiting}
 }
 
 // Acquire takes a slot if it gets one by a deadline, and reports whether it did.
-func (c *Cap) Acquire(ctx context.Context, key string, deadline time.Time) bool {
-	c.mu.Lock()
-	s := c.keys[key]
-	if s == nil {
-		s = c.spare.Get().(*slots)
-		c.keys[key] = s
+func (c *Cap) Acquire(ctx context.Context, deadline time.Time) bool {
+	if c.slots.TryAcquire(1) {
+		return true
 	}
-	s.users++
-	got := s.TryAcquire(1)
-	if !got && s.users <= 5*c.size && c.waiting < maxWaiting {
-		c.waiting++
-		c.mu.Unlock()
-		ctx, cancel := context.WithDeadline(ctx, deadline)
-		got = s.Acquire(ctx, 1) == nil
-		cancel()
-		c.mu.Lock()
-		c.waiting--
+	defer c.waiting.Add(-1)
+	if c.waiting.Add(1) > 4*c.size {
+		return false
 	}
-	if !got {
-		c.leave(key, s)
+	defer c.allWaiting.Add(-1)
+	if c.allWaiting.Add(1) > maxWaiting {
+		return false
 	}
-	c.mu.Unlock()
-	return got
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	return c.slots.Acquire(ctx, 1) == nil
 }
 
 // Release frees a slot that Acquire took.
-func (c *Cap) Release(key string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := c.keys[key]
-	s.Release(1)
-	c.leave(key, s)
-}
-
-func (c *Cap) leave(key string, s *slots) {
-	if s.users--; s.users == 0 {
-		delete(c.keys, key)
-		c.spare.Put(s)
-	}
-}
+func (c *Cap) Release() { c.slots.Release(1) }

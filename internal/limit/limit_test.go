@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"runtime"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -268,21 +269,86 @@ func TestForgersOfManyPartnersLeaveSlotsForKnownClients(t *testing.T) {
 
 func TestQueuesAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, rate := NewCap(2), NewRateLimiter(50, time.Now)
+		c, rate := newCap(2, new(atomic.Int64)), NewRateLimiter(50, time.Now)
 		n := count(AtOnce(100, func(int) bool {
-			got := c.Acquire(t.Context(), "k", time.Now().Add(time.Hour))
+			got := c.Acquire(t.Context(), time.Now().Add(time.Hour))
 			if got {
 				time.Sleep(time.Second)
-				c.Release("k")
+				c.Release()
 			}
 			return got
 		}))
-		if n != 10 || len(c.keys) != 0 {
-			t.Errorf("%d got a slot, and %d keys are left", n, len(c.keys))
+		if n != 10 || c.waiting.Load()+c.allWaiting.Load() != 0 {
+			t.Errorf("%d got a slot, and %d and %d still wait", n, c.waiting.Load(), c.allWaiting.Load())
 		}
 		began := time.Now()
 		if n := count(AtOnce(1000, func(int) bool { return rate.Wait(t.Context(), nth(1)) == nil })); n != 250 || time.Since(began) != MaxWait {
 			t.Errorf("%d requests passed in %v", n, time.Since(began))
 		}
 	})
+}
+
+func TestAllPartnersQueuesShareOneBound(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		table := newTrafficTable(128)
+		n := count(AtOnce(6000, func(i int) bool {
+			partner := fmt.Sprint(i % 10) // Each has room for its 600.
+			joined := table.join(partner)
+			defer table.leave(partner, joined)
+			got := joined.caps[partnersCap].Acquire(t.Context(), time.Now().Add(time.Hour))
+			if got {
+				time.Sleep(time.Second)
+				joined.caps[partnersCap].Release()
+			}
+			return got
+		}))
+		if n != 10*128+maxWaiting {
+			t.Errorf("%d got a slot", n)
+		}
+	})
+}
+
+func TestNothingIsKeptOfEndedCallbacks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.call(0, "0", 0, nil)
+		held := r.partners.all.join("0")
+		AtOnce(3000, func(i int) bool {
+			return r.call(i%500, fmt.Sprint(i%5), 2*time.Second, []error{nil, notFound, tooMany(time.Second, "ours")}[i%3])
+		})
+		for i, c := range held.caps {
+			if !c.slots.TryAcquire(c.size) || c.waiting.Load()+c.allWaiting.Load() != 0 {
+				t.Errorf("cap %d is still in use", i)
+			}
+		}
+		if r.partners.all.leave("0", held); held.reserved.Load() != 0 || len(r.partners.all.busy) != 0 {
+			t.Errorf("%d are reserved, and %d partners are busy", held.reserved.Load(), len(r.partners.all.busy))
+		}
+	})
+}
+
+// counted counts the writes that a shared table would take a round trip for.
+type counted struct {
+	expiring.Table
+	swaps *int
+}
+
+func (c counted) Swap(ctx context.Context, key, old, next string, ttl time.Duration) (string, error) {
+	*c.swaps++
+	return c.Table.Swap(ctx, key, old, next, ttl)
+}
+
+func TestARefundTakesOneTripAndReturnsOnlyItsOwnToken(t *testing.T) {
+	memory, swaps := expiring.Memory(NewClock().Now), 0
+	l := newLimiter(func(spec expiring.Spec) expiring.Table { return counted{memory(spec), &swaps} }, "l", perMinute(10))
+	receipt, _, _ := l.pay(t.Context(), "k", 1)
+	if l.refund("k", receipt); swaps != 2 {
+		t.Errorf("%d swaps", swaps)
+	}
+	receipt, _, _ = l.pay(t.Context(), "k", 1)
+	l.charge("k", 3)
+	l.refund("k", receipt)
+	if n := allowed(func(int) error { return map[bool]error{true: notFound}[Must(l.take(t.Context(), "k", 1)) > 0] }); n != 7 {
+		t.Errorf("%d tokens are left", n)
+	}
 }

@@ -47,26 +47,37 @@ func (l *limiter) peek(ctx context.Context, key string) (wait time.Duration, use
 
 // take spends n tokens, 1 or 0, if there is one, and otherwise returns the wait.
 func (l *limiter) take(ctx context.Context, key string, n int64) (wait time.Duration, err error) {
-	err = l.update(ctx, key, func(full, now int64) int64 {
+	_, wait, err = l.pay(ctx, key, n)
+	return wait, err
+}
+
+// pay is take for a token that may be refunded. The receipt is the bucket as it left it.
+func (l *limiter) pay(ctx context.Context, key string, n int64) (receipt string, wait time.Duration, err error) {
+	receipt, err = l.update(ctx, key, "", func(full, now int64) int64 {
 		if wait = l.wait(full, now); wait > 0 {
 			return full
 		}
 		return l.spend(full, now, n)
 	})
-	return wait, err
+	return receipt, wait, err
+}
+
+// refund returns a token. The bucket is mostly as the receipt says, which spares a trip to the store.
+func (l *limiter) refund(key, receipt string) {
+	_, _ = l.update(context.Background(), key, receipt, func(full, now int64) int64 { return l.spend(full, now, -1) })
 }
 
 // charge spends n tokens whether or not they are there. A client that hangs up
 // must still pay, so it takes no context. If the store is down the charge is
 // lost, but then no request passes either.
 func (l *limiter) charge(key string, n int64) {
-	_ = l.update(context.Background(), key, func(full, now int64) int64 { return l.spend(full, now, n) })
+	_, _ = l.update(context.Background(), key, "", func(full, now int64) int64 { return l.spend(full, now, n) })
 }
 
 // reset fills a bucket, and forgets that it was used.
 func (l *limiter) reset(key string) { _, _ = expiring.Take(context.Background(), l.table, key) }
 
-func (l *limiter) update(ctx context.Context, key string, change func(full, now int64) int64) error {
+func (l *limiter) update(ctx context.Context, key, guess string, change func(full, now int64) int64) (value string, err error) {
 	turn := &l.turns[maphash.String(l.seed, key)%uint64(len(l.turns))]
 	if !turn.TryLock() {
 		// The deadline starts before the queue, so that a dead store fails all who wait at once.
@@ -76,12 +87,14 @@ func (l *limiter) update(ctx context.Context, key string, change func(full, now 
 		turn.Lock()
 	}
 	defer turn.Unlock()
-	return expiring.Update(ctx, l.table, key, func(old string) (string, time.Duration) {
+	err = expiring.UpdateFrom(ctx, l.table, key, guess, func(old string) (string, time.Duration) {
 		now := l.table.Now().UnixNano()
 		full := change(l.plausible(decode(old), now), now)
-		if full <= now {
+		if value = ""; full <= now {
 			return "", 0 // All has been returned, as after most reservations.
 		}
-		return strconv.FormatInt(full, 10), time.Duration(max(full-now, 0)) + recent
+		value = strconv.FormatInt(full, 10)
+		return value, time.Duration(full-now) + recent
 	})
+	return value, err
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"net/netip"
-	"sync"
 	"time"
 
 	"github.com/hashback/hashback/internal/expiring"
@@ -22,23 +21,18 @@ type partnerLimits struct {
 	// outage. It does that once a minute, or a forger could share its address.
 	pairs, pardons *limiter
 	unknown        *ClientLimiter
-	// Unknown clients may hold most of a partner's slots, and some of everyone's.
-	slots, unknownSlots, allUnknownSlots *Cap
-
-	mu       sync.Mutex
-	reserved map[string]int // callbacks under way that have paid, by partner
+	all            *trafficTable
 }
 
 func newPartnerLimits(tables expiring.Tables, targetFailures, maxCallbacks int, clientFailures *ClientLimiter) *partnerLimits {
-	share, noDebt := maxCallbacks/8, clientFailures.bucket
+	noDebt := clientFailures.bucket
 	noDebt.longest = noDebt.each
 	return &partnerLimits{
 		targets: NewTargetLimiter(tables, "partner", targetFailures, clientFailures),
 		pairs:   newLimiter(tables, "pair-failures", noDebt),
 		pardons: newLimiter(tables, "pair-pardons", perMinute(1)),
 		unknown: NewClientLimiter(tables, "failed callbacks", 4*int(clientFailures.burst)),
-		slots:   NewCap(share), unknownSlots: NewCap(share - max(share/16, 1)), allUnknownSlots: NewCap(3 * share),
-		reserved: map[string]int{},
+		all:     newTrafficTable(maxCallbacks / 8),
 	}
 }
 
@@ -47,12 +41,8 @@ type partnerCallback struct {
 	Reservation
 	// probing is set if a pair with recent failures has paid for this callback.
 	probing bool
-	held    []heldSlot
-}
-
-type heldSlot struct {
-	cap *Cap
-	key string
+	traffic *traffic
+	held    []*Cap
 }
 
 func (l *partnerLimits) enter(ctx context.Context, cb hashback.Callback) (_ hashback.Pass, err error) {
@@ -60,20 +50,21 @@ func (l *partnerLimits) enter(ctx context.Context, cb hashback.Callback) (_ hash
 	if p.Reservation, err = l.targets.look(ctx, cb.Client, cb.Name); err != nil {
 		return nil, err
 	}
-	needed := []heldSlot{{l.unknownSlots, cb.Name}, {l.allUnknownSlots, ""}, {l.slots, cb.Name}}
+	first := 0
 	if p.known() {
-		needed = needed[2:]
+		first = partnersCap
 	} else if err := cmp.Or(l.targets.clients.check(ctx, p.client), l.unknown.check(ctx, p.client)); err != nil {
 		return nil, err
 	}
-	for i, slot := range needed {
-		if !slot.cap.Acquire(ctx, slot.key, deadline) {
-			if p.release(); slot.cap == l.allUnknownSlots {
+	p.traffic = l.all.join(cb.Name)
+	for i := first; i < len(p.traffic.caps); i++ {
+		if !p.traffic.caps[i].Acquire(ctx, deadline) {
+			if p.release(); i == everyonesCap {
 				return nil, tooMany(time.Second, "This server has too many callbacks under way for new clients. Try again shortly.")
 			}
 			return nil, tooMany(time.Second, "Too many callbacks to %s are under way. Check that it answers quickly, and try again.", cb.Host)
 		}
-		p.held = needed[:i+1]
+		p.held = p.traffic.caps[first : i+1]
 	}
 	if err := p.pay(ctx, cb, deadline); err != nil {
 		p.release()
@@ -87,7 +78,7 @@ func (l *partnerLimits) enter(ctx context.Context, cb hashback.Callback) (_ hash
 func (p *partnerCallback) pay(ctx context.Context, cb hashback.Callback, deadline time.Time) error {
 	for {
 		mayWait, refusal := p.tryToPay(ctx, cb.Host)
-		if !mayWait || p.underWay() == 0 || time.Now().After(deadline) || !sleep(ctx, lag) {
+		if !mayWait || p.traffic.reserved.Load() == 0 || time.Now().After(deadline) || !sleep(ctx, lag) {
 			return refusal
 		}
 		var err error
@@ -119,27 +110,17 @@ func (p *partnerCallback) tryToPay(ctx context.Context, host string) (mayWait bo
 	return !p.probing, targetIsSpent(wait, host)
 }
 
-func (p *partnerCallback) underWay() int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.reserved[p.target]
-}
-
-func (p *partnerCallback) count(step int) {
-	if p.known() && !p.probing {
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.reserved[p.target] += step; p.reserved[p.target] == 0 {
-		delete(p.reserved, p.target)
+func (p *partnerCallback) count(step int64) {
+	if !p.known() || p.probing {
+		p.traffic.reserved.Add(step)
 	}
 }
 
 func (p *partnerCallback) release() {
 	for _, slot := range p.held {
-		slot.cap.Release(slot.key)
+		slot.Release()
 	}
+	p.all.leave(p.target, p.traffic)
 }
 
 func (*partnerCallback) Admit(netip.Addr) error { return nil }

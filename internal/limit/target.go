@@ -39,6 +39,7 @@ type Reservation struct {
 	client, target, pair string
 	succeeded            string // when this client last did there, if it is known
 	paid                 bool
+	receipt              string
 }
 
 // look begins a Reservation, and takes nothing yet.
@@ -56,7 +57,7 @@ func (r *Reservation) take(ctx context.Context, price int64, hasFailed bool) (wa
 	if r.known() {
 		return 0, nil
 	}
-	wait, err = r.limiter.failures.take(ctx, r.target, price)
+	r.receipt, wait, err = r.limiter.failures.pay(ctx, r.target, price)
 	if r.paid = err == nil && wait == 0 && price > 0; err != nil || wait == 0 {
 		return 0, err
 	}
@@ -117,6 +118,6 @@ func (r Reservation) fail() {
 // cancel ends an attempt that never reached its target.
 func (r Reservation) cancel() {
 	if r.paid {
-		r.limiter.failures.charge(r.target, -1)
+		r.limiter.failures.refund(r.target, r.receipt)
 	}
 }
