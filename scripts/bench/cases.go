@@ -37,8 +37,8 @@ type goal struct {
 	met  bool
 }
 
-func rateAtLeast(ratio float64, s, r result) goal {
-	return goal{fmt.Sprintf("rate ratio %.3f, goal %.2f or more", s.rate/r.rate, ratio), s.rate/r.rate >= ratio}
+func rateAtLeast(ratio float64, s result) goal {
+	return goal{fmt.Sprintf("rate ratio %.3f, goal %.2f or more", s.ratio, ratio), s.ratio >= ratio}
 }
 
 // The programs that a side can be, besides today's issuer.
@@ -58,24 +58,24 @@ func againstRelease(c benchCase) benchCase {
 }
 
 func rateGoal(ratio float64) func(s, r result) []goal {
-	return func(s, r result) []goal { return []goal{rateAtLeast(ratio, s, r)} }
+	return func(s, _ result) []goal { return []goal{rateAtLeast(ratio, s)} }
 }
 
 var cases = []benchCase{
-	{name: "exchange", subject: issuer, reference: side{label: "baseline", program: baseline}, goals: func(s, r result) []goal {
-		return []goal{rateAtLeast(0.85, s, r), {fmt.Sprintf("peak %.0f MiB, goal under 64", s.peak), s.peak < 64}}
+	{name: "exchange", subject: issuer, reference: side{label: "baseline", program: baseline}, goals: func(s, _ result) []goal {
+		return []goal{rateAtLeast(0.85, s), {fmt.Sprintf("peak %.0f MiB, goal under 64", s.peak), s.peak < 64}}
 	}},
 	{name: "oauth", subject: side{label: "OAuth's form", step: (*worker).oauth}, reference: side{label: "plain form"}, goals: rateGoal(0.95)},
 	{name: "broker", subject: side{label: "broker", program: broker, plain: true, step: (*worker).askBroker},
 		reference: side{label: "bare handler", program: baseline, plain: true, step: (*worker).askBroker}, goals: rateGoal(0.80)},
 	{name: "revocations", subject: side{label: "1,000,000", revocations: 1_000_000, step: (*worker).forwardAuth},
 		reference: side{label: "none", step: (*worker).forwardAuth}, goals: func(s, r result) []goal {
-			return []goal{rateAtLeast(0.95, s, r), {fmt.Sprintf("started in %.2f s (%.2f with none), with no goal", s.startup, r.startup), true}}
+			return []goal{rateAtLeast(0.95, s), {fmt.Sprintf("started in %.2f s (%.2f with none), with no goal", s.startup, r.startup), true}}
 		}},
 	{name: "stored-partners", subject: side{label: "100,000", partners: 100_000, stored: true}, reference: side{label: "10", stored: true},
 		goals: func(s, r result) []goal {
 			return []goal{
-				rateAtLeast(0.95, s, r),
+				rateAtLeast(0.95, s),
 				{fmt.Sprintf("started in %.2f s, goal under 3", s.startup), s.startup < 3},
 				// To read a partner takes several allocations, so reading all would be far over the goal.
 				{fmt.Sprintf("adding one took the server %.0f allocations (%.0f with 10), goal under 50,000", s.addAllocations, r.addAllocations), s.addAllocations < 50_000},

@@ -142,6 +142,8 @@ func (w *worker) forwardAuth() error {
 type result struct {
 	rate, p50, p99, cpu, peak, startup, addAllocations, addSeconds float64
 	latencies                                                      []time.Duration
+	// ratio is rate over the other side's in the same run. The machine's speed differs between runs.
+	ratio float64
 }
 
 // drive loads t for a span of time. Any unexpected reply ends the benchmark.

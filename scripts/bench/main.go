@@ -83,6 +83,7 @@ func (b *bench) compare(c benchCase) []goal {
 					turns = max(int(b.span/turn), 1)
 				}
 				got := alternate([2]*target{one, other}, [2]load{loadOne, loadOther}, c.warmUp(), b.span, turns)
+				got[0].ratio, got[1].ratio = got[0].rate/got[1].rate, got[1].rate/got[0].rate
 				results[first], results[second] = append(results[first], got[0]), append(results[second], got[1])
 			})
 		})
@@ -93,6 +94,8 @@ func (b *bench) compare(c benchCase) []goal {
 		medians[i] = median(all)
 		medians[i].print(sides[i].label)
 	}
+	byRatio := func(a, b result) int { return cmp.Compare(a.ratio, b.ratio) }
+	fmt.Printf("  the runs' ratios are from %.3f to %.3f\n", slices.MinFunc(results[0], byRatio).ratio, slices.MaxFunc(results[0], byRatio).ratio)
 	return report(c.goals(medians[0], medians[1]))
 }
 
@@ -154,7 +157,8 @@ func median(all []result) result {
 		return (figure(all[len(all)/2]) + figure(all[(len(all)-1)/2])) / 2
 	}
 	return result{
-		rate: of(func(r result) float64 { return r.rate }), cpu: of(func(r result) float64 { return r.cpu }),
+		ratio: of(func(r result) float64 { return r.ratio }),
+		rate:  of(func(r result) float64 { return r.rate }), cpu: of(func(r result) float64 { return r.cpu }),
 		p50: of(func(r result) float64 { return r.p50 }), p99: of(func(r result) float64 { return r.p99 }),
 		peak: of(func(r result) float64 { return r.peak }), startup: of(func(r result) float64 { return r.startup }),
 		addAllocations: of(func(r result) float64 { return r.addAllocations }), addSeconds: of(func(r result) float64 { return r.addSeconds }),

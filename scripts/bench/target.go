@@ -5,6 +5,7 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"os/exec"
@@ -37,14 +38,26 @@ func launch(port int, dir string, name string, args ...string) *target {
 	start := time.Now()
 	check(t.cmd.Start())
 	for ; time.Since(start) < 30*time.Second; time.Sleep(5 * time.Millisecond) {
-		if conn, err := net.Dial("tcp", Loopback(port)); err == nil {
+		if accepts(port) {
 			t.startup = time.Since(start)
-			check(conn.Close())
 			return t
 		}
 	}
 	_ = t.cmd.Process.Kill()
 	panic(fmt.Sprintf("%s did not start: %s", name, Must(os.ReadFile(log.Name()))))
+}
+
+// accepts reports whether a server takes a connection and ends it in order. A dial alone is
+// no proof, since the issuer tries its port and closes it again before it loads its data.
+func accepts(port int) bool {
+	conn, err := net.DialTCP("tcp", nil, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port})
+	if err != nil {
+		return false
+	}
+	defer func() { _ = conn.Close() }()
+	err = cmp.Or(conn.SetDeadline(time.Now().Add(30*time.Second)), conn.CloseWrite())
+	_, readErr := io.ReadAll(conn)
+	return err == nil && readErr == nil
 }
 
 // end stops the process, and leaves its files.
