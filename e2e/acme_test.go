@@ -4,10 +4,12 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -28,16 +30,31 @@ type pebble struct {
 	s     *server
 	port  int
 	roots *x509.CertPool
-	// lost makes the server's names resolve to nothing, so that challenges fail.
-	lost atomic.Bool
+	// Once it has issued most certificates, the server's names resolve to nothing, so that challenges fail.
+	most atomic.Int32
 }
 
-func newPebble(s *server) *pebble { return &pebble{s: s, port: FreePorts(2)} }
+func newPebble(s *server) *pebble {
+	p := &pebble{s: s, port: FreePorts(2)}
+	p.most.Store(math.MaxInt32)
+	return p
+}
+
+// issued returns the serial numbers of its certificates so far, in hex.
+func (p *pebble) issued() (serials []string) {
+	for _, rest := range strings.Split(p.Log(), "Issued certificate serial ")[1:] {
+		serial, _, _ := strings.Cut(rest, " ")
+		serials = append(serials, strings.TrimLeft(serial, "0"))
+	}
+	return serials
+}
 
 func (p *pebble) start(validity time.Duration) *pebble {
 	t := p.s.t
+	started := make(chan struct{})
+	defer close(started)
 	dns := DNS(t, func(_ string, v6 bool) []netip.Addr {
-		if v6 || p.lost.Load() {
+		if <-started; v6 || len(p.issued()) >= int(p.most.Load()) {
 			return nil
 		}
 		return []netip.Addr{netip.MustParseAddr("127.0.0.1")}
@@ -172,10 +189,13 @@ func takeOverACMECache(t *testing.T, r release) {
 func TestACMERenewsAndReportsAFailedRenewal(t *testing.T) {
 	t.Parallel()
 	ca := newPebble(newServer(t, "issuer")).start(12 * time.Second)
-	s, first := ca.use(), ca.served()
-	Eventually(t, "a renewal", func() bool { return !ca.served().Equal(first) })
-	second := ca.served()
-	ca.lost.Store(true)
+	ca.most.Store(2)
+	s := ca.use()
+	var second *x509.Certificate
+	Eventually(t, "a renewal", func() bool {
+		second, _ = s.presents(ca.roots)
+		return second != nil && slices.Index(ca.issued(), second.SerialNumber.Text(16)) == 1
+	})
 	s.AwaitLog(t, `"level":"ERROR","msg":"ACME did not renew the certificate"`).AwaitLog(t, "urn:ietf:params:acme:error")
 	if got := s.metric(expiryMetric); got != float64(second.NotAfter.Unix()) {
 		t.Errorf("the metric is %v for %v", got, second.NotAfter)
@@ -184,21 +204,21 @@ func TestACMERenewsAndReportsAFailedRenewal(t *testing.T) {
 	ca.wantOrders(3)
 
 	s.Stop(syscall.SIGTERM)
-	ca.lost.Store(false)
+	ca.most.Store(3)
 	s.start()
 	ca.served() // The cached one has expired.
 }
 
 func TestVisitorsCauseNoACMEOrders(t *testing.T) {
 	t.Parallel()
-	for lost, want := range map[bool]struct {
+	for most, want := range map[int32]struct {
 		line   string
 		worked int
-	}{false: {"certificate loaded", 2}, true: {"ACME gave no certificate", 0}} {
+	}{math.MaxInt32: {"certificate loaded", 2}, 0: {"ACME gave no certificate", 0}} {
 		t.Run(want.line, func(t *testing.T) {
 			t.Parallel()
 			ca := newPebble(newServer(t, "issuer")).start(ninetyDays)
-			ca.lost.Store(lost)
+			ca.most.Store(most)
 			s := ca.use("[hashback]", `extra_hosts = ["api.localhost:8443", "issuer.localhost:8443", "intranet"]`)
 			s.AwaitLog(t, want.line).Await(t, "both names' orders", func() bool {
 				return strings.Count(ca.Log(), "Added order") >= 2 && strings.Count(s.Log(), want.line) == 2
