@@ -11,8 +11,8 @@ import (
 
 // ErrInDoubt is the cause of a refusal by a replay store that has lost values,
 // of which this could be one.
-var ErrInDoubt = errors.New("the record of spent values was lost or moved, as by a restart or failover of Redis; " +
-	"holding off what may have been spent before")
+var ErrInDoubt = errors.New("the record of spent values was lost or moved, as by a reboot, a new data_dir, or a restart or failover of Redis; " +
+	"holding off what may have been spent before, which ends by itself")
 
 // A ReplayStore is a hashback.ReplayStore that outlives its process.
 type ReplayStore interface {
