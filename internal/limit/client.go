@@ -27,7 +27,7 @@ func NewClientFailures(tables expiring.Tables, most int) *ClientLimiter {
 
 // Take counts one, or returns a 429.
 func (l *ClientLimiter) Take(ctx context.Context, addr netip.Addr) error {
-	return l.refuse(l.take(ctx, Client(addr).String(), 1))
+	return l.refuse(l.take(ctx, Client(addr).String()))
 }
 
 // Check returns a 429 for a client that has none left.

@@ -348,7 +348,7 @@ func TestARefundTakesOneTripAndReturnsOnlyItsOwnToken(t *testing.T) {
 	receipt, _, _ = l.pay(t.Context(), "k", 1)
 	l.charge("k", 3)
 	l.refund("k", receipt)
-	if n := allowed(func(int) error { return map[bool]error{true: notFound}[Must(l.take(t.Context(), "k", 1)) > 0] }); n != 7 {
+	if n := allowed(func(int) error { return map[bool]error{true: notFound}[Must(l.take(t.Context(), "k")) > 0] }); n != 7 {
 		t.Errorf("%d tokens are left", n)
 	}
 }

@@ -45,13 +45,13 @@ func (l *limiter) peek(ctx context.Context, key string) (wait time.Duration, use
 	return l.wait(l.plausible(decode(value), now), now), true, nil
 }
 
-// take spends n tokens, 1 or 0, if there is one, and otherwise returns the wait.
-func (l *limiter) take(ctx context.Context, key string, n int64) (wait time.Duration, err error) {
-	_, wait, err = l.pay(ctx, key, n)
+// take spends a token if there is one, and otherwise returns the wait.
+func (l *limiter) take(ctx context.Context, key string) (wait time.Duration, err error) {
+	_, wait, err = l.pay(ctx, key, 1)
 	return wait, err
 }
 
-// pay is take for a token that may be refunded. The receipt is the bucket as it left it.
+// pay is take at a price of n, 1 or 0. The receipt, for refund, is the bucket as pay left it.
 func (l *limiter) pay(ctx context.Context, key string, n int64) (receipt string, wait time.Duration, err error) {
 	receipt, err = l.update(ctx, key, "", func(full, now int64) int64 {
 		if wait = l.wait(full, now); wait > 0 {

@@ -95,7 +95,7 @@ func (p *partnerCallback) tryToPay(ctx context.Context, host string) (mayWait bo
 	}
 	var wait time.Duration
 	if p.probing {
-		if wait, err = p.pairs.take(ctx, p.pair, 1); err != nil {
+		if wait, err = p.pairs.take(ctx, p.pair); err != nil {
 			return false, err
 		} else if wait > 0 {
 			return p.known(), tooMany(wait, "Callbacks to %s for your address keep failing. Mend what the earlier replies named, and wait for Retry-After.", host)
@@ -151,6 +151,6 @@ func (p *partnerCallback) Leave(err error) {
 }
 
 func (p *partnerCallback) pardon() bool {
-	wait, err := p.pardons.take(context.Background(), p.pair, 1)
+	wait, err := p.pardons.take(context.Background(), p.pair)
 	return err == nil && wait == 0
 }

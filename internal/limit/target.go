@@ -64,7 +64,7 @@ func (r *Reservation) take(ctx context.Context, price int64, hasFailed bool) (wa
 	if _, failed, err := r.limiter.clients.peek(ctx, r.client); err != nil || failed || hasFailed {
 		return wait, err
 	}
-	return r.limiter.trickle.take(ctx, r.target, 1)
+	return r.limiter.trickle.take(ctx, r.target)
 }
 
 func (l *TargetLimiter) reserve(ctx context.Context, addr netip.Addr, target, what string, price int64) (Reservation, error) {

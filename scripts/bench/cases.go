@@ -27,6 +27,7 @@ type side struct {
 	redis       bool
 	partners    int
 	stored      bool // the partners are in the database, not the file
+	ownClaims   bool // each stored partner has a claim that no other has
 	revocations int
 	plain       bool                // HTTP with no TLS
 	step        func(*worker) error // default: a whole exchange
@@ -81,6 +82,10 @@ var cases = []benchCase{
 				{fmt.Sprintf("adding one took the server %.0f allocations (%.0f with 10), goal under 50,000", s.addAllocations, r.addAllocations), s.addAllocations < 50_000},
 				{fmt.Sprintf("it had a token %.2f s after the command began (%.2f with 10), goal under 1", s.addSeconds, r.addSeconds), s.addSeconds < 1},
 			}
+		}},
+	{name: "own-claims", subject: side{label: "100,000", partners: 100_000, stored: true, ownClaims: true},
+		reference: side{label: "10", stored: true, ownClaims: true}, goals: func(s, _ result) []goal {
+			return []goal{{fmt.Sprintf("rate ratio %.3f, and started in %.2f s, with no goal", s.ratio, s.startup), true}}
 		}},
 	againstRelease(benchCase{name: "released"}),
 	againstRelease(benchCase{name: "cold", cold: true}),

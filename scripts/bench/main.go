@@ -39,7 +39,7 @@ func main() {
 	flag.IntVar(&b.minutes, "minutes", 10, "length of the soak")
 	flag.IntVar(&b.count, "count", 10_000, "exchanges in the rough case")
 	flag.StringVar(&b.profile, "profile", "", "write each case's CPU profile in this folder and count its allocations, in place of comparing")
-	only := flag.String("cases", "", "some of exchange,oauth,broker,revocations,stored-partners,released,cold,redis,in-flight,partners,forged,forward-auth,rough,soak; default: all")
+	only := flag.String("cases", "", "some of exchange,oauth,broker,revocations,stored-partners,own-claims,released,cold,redis,in-flight,partners,forged,forward-auth,rough,soak; default: all")
 	flag.Parse()
 	debug.SetGCPercent(800) // The less CPU the load takes, the more the servers' differences show.
 	b.caFile, b.pairFile = filepath.Join(b.dir, "ca.pem"), filepath.Join(b.dir, "pair.pem")

@@ -19,14 +19,17 @@ import (
 )
 
 // storePartners writes the rows that n runs of `issuer partners add` would, which would take hours.
-func storePartners(file string, n int, sites *sites) {
+func storePartners(file string, n int, ownClaims bool, sites *sites) {
 	db := Must(sql.Open("sqlite", file))
 	tx := Must(db.Begin())
 	partner := Must(tx.Prepare(`INSERT INTO partners (name, definition, customer, suspended, changed_by, changed_at, counter) VALUES ($1, $2, FALSE, FALSE, 'bench', $3, $4)`))
 	defer func() { _ = partner.Close() }()
 	for i := range n {
-		name := fmt.Sprint("p", i)
-		Must(partner.Exec(name, fmt.Sprintf(`{"name":%q,"urls":[%q]}`, name, sites.folder(i)), time.Now().Unix(), i+1))
+		name, claims := fmt.Sprint("p", i), ""
+		if ownClaims {
+			claims = fmt.Sprintf(`,"claims":{"tenant":"t%d"}`, i)
+		}
+		Must(partner.Exec(name, fmt.Sprintf(`{"name":%q,"urls":[%q]%s}`, name, sites.folder(i), claims), time.Now().Unix(), i+1))
 	}
 	Must(tx.Exec(`INSERT INTO partner_ranges (prefix, name) SELECT definition ->> '$.urls[0]', name FROM partners`))
 	Must(tx.Exec(`INSERT INTO partner_changes (counter) SELECT counter FROM partners ORDER BY counter DESC LIMIT 20000`))

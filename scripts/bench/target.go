@@ -105,7 +105,7 @@ client_failures = 1000000000
 		storeRevocations(filepath.Join(dir, "data", "issuer.db"), s.revocations)
 	}
 	if s.stored {
-		storePartners(filepath.Join(dir, "data", "issuer.db"), cmp.Or(s.partners, 10), sites)
+		storePartners(filepath.Join(dir, "data", "issuer.db"), cmp.Or(s.partners, 10), s.ownClaims, sites)
 	} else {
 		for i := range cmp.Or(s.partners, 10) {
 			text.WriteString(partnerTable(i, sites.folder(i)))

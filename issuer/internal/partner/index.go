@@ -14,8 +14,8 @@ import (
 
 // An index finds the partners of one source by name and by range.
 //
-// It keeps no object for each partner, since a heap of 100,000 slows every request.
-// Names and URLs lie in one text. The rest of a partner is its terms, which are
+// Objects for 100,000 partners would take much memory, and slow the garbage collector.
+// So names and URLs lie in one text. The rest of a partner is its terms, which are
 // kept once for all who have the same.
 type index struct {
 	text            *strings.Builder
@@ -129,6 +129,7 @@ func (x *index) remove(name string) {
 	}
 	delete(x.byName, digest.Of(name))
 	// The text and terms of those who have gone are dropped once they are the greater part.
+	// Look-ups wait for that, but it takes as many changes as there are partners to come round.
 	// The order of adding keeps a range that has passed on with its new owner.
 	if x.removed++; x.removed > len(x.byName) {
 		fresh := newIndex()
