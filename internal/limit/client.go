@@ -41,7 +41,7 @@ func (l *ClientLimiter) check(ctx context.Context, client string) error {
 }
 
 // Charge counts one that has already happened.
-func (l *ClientLimiter) Charge(addr netip.Addr) { l.charge(Client(addr).String(), 1) }
+func (l *ClientLimiter) Charge(addr netip.Addr) { l.charge(Client(addr).String()) }
 
 func (l *ClientLimiter) refuse(wait time.Duration, err error) error {
 	if err == nil && wait > 0 {

@@ -346,7 +346,9 @@ func TestARefundTakesOneTripAndReturnsOnlyItsOwnToken(t *testing.T) {
 		t.Errorf("%d swaps", swaps)
 	}
 	receipt, _, _ = l.pay(t.Context(), "k", 1)
-	l.charge("k", 3)
+	for range 3 {
+		l.charge("k")
+	}
 	l.refund("k", receipt)
 	if n := allowed(func(int) error { return map[bool]error{true: notFound}[Must(l.take(t.Context(), "k")) > 0] }); n != 7 {
 		t.Errorf("%d tokens are left", n)

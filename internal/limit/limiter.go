@@ -62,16 +62,17 @@ func (l *limiter) pay(ctx context.Context, key string, n int64) (receipt string,
 	return receipt, wait, err
 }
 
-// refund returns a token. The bucket is mostly as the receipt says, which spares a trip to the store.
+// refund returns a token. The bucket is mostly as the receipt says, which spares
+// a trip to the store. The receipt is only a guess, and may be empty.
 func (l *limiter) refund(key, receipt string) {
 	_, _ = l.update(context.Background(), key, receipt, func(full, now int64) int64 { return l.spend(full, now, -1) })
 }
 
-// charge spends n tokens whether or not they are there. A client that hangs up
+// charge spends a token whether or not it is there. A client that hangs up
 // must still pay, so it takes no context. If the store is down the charge is
 // lost, but then no request passes either.
-func (l *limiter) charge(key string, n int64) {
-	_, _ = l.update(context.Background(), key, "", func(full, now int64) int64 { return l.spend(full, now, n) })
+func (l *limiter) charge(key string) {
+	_, _ = l.update(context.Background(), key, "", func(full, now int64) int64 { return l.spend(full, now, 1) })
 }
 
 // reset fills a bucket, and forgets that it was used.

@@ -105,7 +105,7 @@ func (p *partnerCallback) tryToPay(ctx context.Context, host string) (mayWait bo
 		return false, err
 	}
 	if p.probing {
-		p.pairs.charge(p.pair, -1)
+		p.pairs.refund(p.pair, "")
 	}
 	return !p.probing, targetIsSpent(wait, host)
 }
@@ -130,11 +130,11 @@ func (p *partnerCallback) Leave(err error) {
 	defer p.count(-1)
 	if failed(err) {
 		if !p.probing {
-			p.pairs.charge(p.pair, 1)
+			p.pairs.charge(p.pair)
 		}
 		if !p.known() {
 			p.fail()
-			p.unknown.charge(p.client, 1)
+			p.unknown.charge(p.client)
 		}
 		return
 	}
@@ -146,7 +146,7 @@ func (p *partnerCallback) Leave(err error) {
 	if p.probing && err == nil && p.pardon() {
 		p.pairs.reset(p.pair)
 	} else if p.probing {
-		p.pairs.charge(p.pair, -1)
+		p.pairs.refund(p.pair, "")
 	}
 }
 

@@ -38,8 +38,7 @@ type Reservation struct {
 	limiter              *TargetLimiter
 	client, target, pair string
 	succeeded            string // when this client last did there, if it is known
-	paid                 bool
-	receipt              string
+	receipt              string // empty unless it has paid
 }
 
 // look begins a Reservation, and takes nothing yet.
@@ -57,9 +56,15 @@ func (r *Reservation) take(ctx context.Context, price int64, hasFailed bool) (wa
 	if r.known() {
 		return 0, nil
 	}
-	r.receipt, wait, err = r.limiter.failures.pay(ctx, r.target, price)
-	if r.paid = err == nil && wait == 0 && price > 0; err != nil || wait == 0 {
+	receipt, wait, err := r.limiter.failures.pay(ctx, r.target, price)
+	if err != nil {
 		return 0, err
+	}
+	if wait == 0 {
+		if price > 0 {
+			r.receipt = receipt
+		}
+		return 0, nil
 	}
 	if _, failed, err := r.limiter.clients.peek(ctx, r.client); err != nil || failed || hasFailed {
 		return wait, err
@@ -110,14 +115,14 @@ func (r Reservation) succeed() {
 
 // fail ends an attempt that counts against its target.
 func (r Reservation) fail() {
-	if !r.paid {
-		r.limiter.failures.charge(r.target, 1)
+	if r.receipt == "" {
+		r.limiter.failures.charge(r.target)
 	}
 }
 
 // cancel ends an attempt that never reached its target.
 func (r Reservation) cancel() {
-	if r.paid {
+	if r.receipt != "" {
 		r.limiter.failures.refund(r.target, r.receipt)
 	}
 }
